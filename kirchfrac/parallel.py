@@ -1,0 +1,41 @@
+"""Keeping ranks together: sums that all of them see, and errors that all of them raise."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+def global_sum(comm: MPI.Comm, local: ArrayLike) -> NDArray[np.float64]:
+    """The entrywise sum over ranks. Collective."""
+    total = np.array(local, dtype=np.float64, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, total)
+    return total
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """If the block raises on any rank, raise on every rank. Collective; the block itself must not be."""
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if comm.size > 1 and global_sum(comm, failure is not None):
+        failures = comm.allgather(_sendable(failure))
+        failure = failure or next(other for other in failures if other is not None)
+    if failure is not None:
+        raise failure
+
+
+def _sendable(error: Exception | None) -> Exception | None:
+    try:
+        pickle.loads(pickle.dumps(error))  # what mpi4py will do with it
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error

@@ -1,0 +1,34 @@
+"""Starting other processes from a test, with or without mpiexec."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+
+def command(*arguments, ranks=None):
+    """`python arguments...`, under mpiexec if `ranks` is given."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks else []
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+def environment(**extra):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    return {**os.environ, "PATH": path, **extra}
+
+
+def python(*arguments, ranks=None, timeout=300, cwd=None, check=True, env=None):
+    """Run Python to its end. A hang fails the test at `timeout`."""
+    done = subprocess.run(
+        command(*arguments, ranks=ranks),
+        cwd=cwd,
+        env=environment(MPIEXEC_TIMEOUT=str(timeout), **(env or {})),
+        timeout=timeout + 10,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    assert not check or done.returncode == 0, done.stdout + done.stderr
+    return done
