@@ -1,0 +1,1 @@
+"""Choosing the steps: from a given grid, or from a tolerance."""

@@ -1,0 +1,1 @@
+"""Time grids, weights and compressed histories over plain arrays. Nothing here communicates."""

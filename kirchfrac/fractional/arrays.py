@@ -1,0 +1,62 @@
+"""Array types, and the growing stack of vectors that histories are kept in."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[np.float64]
+
+# What a checkpoint holds. A key that ends in "rows" has one column for each degree of freedom of
+# this rank; any other entry is the same on all ranks.
+type State = dict[str, Array]
+
+_COLUMNS_IN_CACHE = 2048
+
+
+def prefixed(prefix: str, state: State) -> State:
+    return {f"{prefix}.{key}": value for key, value in state.items()}
+
+
+def part(prefix: str, state: State) -> State:
+    """Undo `prefixed`."""
+    return {key.partition(".")[2]: value for key, value in state.items() if key.startswith(f"{prefix}.")}
+
+
+class Stack:
+    """Vectors of one length, stored as the rows of a matrix so that BLAS can combine them."""
+
+    def __init__(self, length: int, capacity: int = 8) -> None:
+        self._store = np.empty((capacity, length))
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def rows(self) -> Array:
+        """A view, good until the stack changes."""
+        return self._store[: self._count]
+
+    def append(self, vector: Array) -> None:
+        self._reserve(self._count + 1)
+        self._store[self._count] = vector
+        self._count += 1
+
+    def assign(self, rows: Array) -> None:
+        self._reserve(len(rows))
+        self._store[: len(rows)] = rows
+        self._count = len(rows)
+
+    def combine(self, weights: Array) -> None:
+        """Replace the rows by `weights @ rows`, in place and without a second copy of them."""
+        self._reserve(len(weights))
+        for start in range(0, self._store.shape[1], _COLUMNS_IN_CACHE):
+            columns = self._store[:, start : start + _COLUMNS_IN_CACHE]
+            columns[: len(weights)] = weights @ columns[: self._count]
+        self._count = len(weights)
+
+    def _reserve(self, count: int) -> None:
+        if count > len(self._store):
+            # Pages that are never written cost nothing, so doubling is cheap.
+            larger = np.empty((2 * count, self._store.shape[1]))
+            larger[: self._count] = self.rows
+            self._store = larger

@@ -1,0 +1,63 @@
+"""Time grids."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kirchfrac.errors import InputError, positive_integer, positive_number
+from kirchfrac.fractional.arrays import Array
+
+# Weights grow like 1 / step, and need some room below the largest float.
+SHORTEST_STEP = 1e-250
+
+
+def graded(T: float, N: int, grading: float) -> Array:
+    """The times T (n / N)^grading for n = 0 to N."""
+    T, N, grading = positive_number("T", T), positive_integer("N", N), positive_number("grading", grading)
+    times = T * (np.arange(N + 1) / N) ** grading
+    if np.diff(times).min() < SHORTEST_STEP:
+        raise InputError(
+            f"grading = {grading:g} with N = {N} makes a step underflow (below {SHORTEST_STEP:g}). "
+            "Use a smaller grading or fewer steps."
+        )
+    return times
+
+
+def checked_times(times: ArrayLike) -> Array:
+    """A copy of `times` as floats, if it is a grid."""
+    mend = "Pass an increasing array that starts at 0, such as graded_times(T, N, grading)."
+    if np.iscomplexobj(times):
+        raise InputError(f"times must be real. {mend}")
+    try:
+        grid = np.array(times, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"times must be an array of numbers, not {type(times).__name__}. {mend}") from None
+    if grid.ndim != 1 or len(grid) < 2:
+        raise InputError(f"times must be a flat array of two or more, not of shape {grid.shape}. {mend}")
+    if not np.isfinite(grid).all():
+        raise InputError(f"times must be finite, but holds {grid[~np.isfinite(grid)][0]}. {mend}")
+    if grid[0] != 0:
+        raise InputError(f"times must start at 0, not at {grid[0]:g}. {mend}")
+    if (short := np.diff(grid) < SHORTEST_STEP).any():
+        n = int(short.argmax())
+        fault = "the step underflows" if grid[n + 1] > grid[n] else "it does not increase"
+        raise InputError(f"times[{n}] = {grid[n]} and times[{n + 1}] = {grid[n + 1]}: {fault}. {mend}")
+    return grid
+
+
+def thinned(values: Array, most: int) -> Array:
+    """At most `most` of the values, evenly spread, with both ends."""
+    if len(values) <= most:
+        return values
+    return values[np.linspace(0, len(values) - 1, most).round().astype(int)]
+
+
+def times_within(name: str, times: ArrayLike, T: float) -> tuple[float, ...]:
+    """`times` in order and without repeats, if all lie in [0, T]."""
+    try:
+        values = np.unique(np.array(times, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a list of times, not {times!r}.") from None
+    values[np.isclose(values, T, rtol=1e-14, atol=0)] = T  # 3 * 0.1 > 0.3
+    if len(outside := values[~((values >= 0) & (values <= T))]):
+        raise InputError(f"{name} must lie between 0 and T = {T:g}, but holds {outside[0]:g}.")
+    return tuple(np.unique(values).tolist())

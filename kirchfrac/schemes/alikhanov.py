@@ -1,0 +1,38 @@
+"""Alikhanov's L2-1sigma scheme: u is quadratic on past steps, and linear on the current one."""
+
+import numpy as np
+
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.kernels import StepIntegrals
+from kirchfrac.schemes.scheme import Scheme
+
+_ABRUPT = 4.0
+
+
+class Alikhanov(Scheme):
+    """On step j, u' = slope_j + curvature_j (s - middle_j), and the equation holds at t_n - alpha / 2 tau_n.
+
+    The curvature comes from the slope of the next step. A grid shortens its steps abruptly where the
+    solution has a kink, and the slope behind a kink says nothing of the step before it. So there the
+    curvature comes from the previous step instead, which keeps the order.
+    """
+
+    order = 2.0
+
+    def __init__(self, alpha: float) -> None:
+        super().__init__(alpha)
+        self.offset = alpha / 2
+
+    def weights(self, kernel: StepIntegrals, gaps: Array, steps: Array) -> Array:
+        before, step, after = steps[:-2], steps[1:-1], steps[2:]
+        looks_back = (_ABRUPT * after < step) & (after < before)
+        other = np.where(looks_back, before, after)
+        # curvature = +-2 (increment_other / other - increment / step) / (step + other)
+        bend = kernel.tilt(gaps, step) * (np.where(looks_back, -2, 2) * step / (step + other))
+        from_other = bend * (step / other)
+
+        weights = np.zeros((*bend.shape[:-1], len(steps)))
+        weights[..., 1:-1] = kernel.average(gaps, step) - bend
+        weights[..., :-2] += from_other * looks_back
+        weights[..., 2:] += from_other * ~looks_back
+        return weights

@@ -1,0 +1,29 @@
+"""The L1 scheme: u is linear on each step."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.special import zeta
+
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.kernels import StepIntegrals
+from kirchfrac.schemes.scheme import Scheme
+
+
+class L1(Scheme):
+    """D u(t_n) = sum_j k_nj (u^j - u^(j-1)), with k_nj the kernel's mean over step j."""
+
+    @property
+    def order(self) -> float:
+        return 2 - self.alpha
+
+    @cached_property
+    def truncation_constant(self) -> float:
+        return -float(zeta(self.alpha - 1)) / math.gamma(2 - self.alpha)
+
+    def weights(self, kernel: StepIntegrals, gaps: Array, steps: Array) -> Array:
+        averages = kernel.average(gaps, steps[1:-1])
+        weights = np.zeros((*averages.shape[:-1], len(steps)))
+        weights[..., 1:-1] = averages
+        return weights

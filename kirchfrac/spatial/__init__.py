@@ -1,0 +1,1 @@
+"""Forms, operators and solves in space. Vectors are arrays of this rank's own degrees of freedom."""

@@ -1,0 +1,55 @@
+"""Handing options to PETSc without leaving them in its global database."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+from kirchfrac.errors import InputError
+
+DEFAULT_PREFIX = "kirchfrac_"
+
+
+class SolverOptions:
+    """`petsc_options` go before PETSC_OPTIONS and the command line, and those before our defaults."""
+
+    def __init__(self, options: Mapping[str, Any] | None = None, prefix: str = DEFAULT_PREFIX) -> None:
+        if not isinstance(options, Mapping | None):
+            raise InputError(f"petsc_options must be a dict such as {{'pc_type': 'lu'}}, not {options!r}.")
+        if not isinstance(prefix, str) or not prefix[:1].isalpha() or " " in prefix:
+            raise InputError(f"petsc_options_prefix must be a word such as 'heat_', not {prefix!r}.")
+        self.prefix = prefix
+        self._options = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
+        self._database = PETSc.Options(prefix)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._options or self._database.hasName(key)
+
+    @contextmanager
+    def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:
+        """For the block that calls setFromOptions and setUp."""
+        database = self._database
+        added = {key: value for key, value in defaults.items() if key not in self} | self._options
+        hidden = {key: database.getString(key, "") for key in added if database.hasName(key)}
+        try:
+            for key, value in added.items():
+                database[key] = value
+            yield
+        except PETSc.Error as error:
+            detail = [line.partition("] ")[2] for line in str(error).splitlines()[1:] if "() at " not in line]
+            raise InputError(
+                f"PETSc cannot set up the solver: {' '.join(detail) or error}. "
+                f"Check petsc_options, now {self._options}."
+            ) from error
+        finally:
+            for key in added:
+                del database[key]
+            for key, value in hidden.items():
+                database[key] = value or None
+
+
+def reason_name(reasons: type, code: int) -> str:
+    return next(
+        (name for name, value in vars(reasons).items() if name.isupper() and value == code), str(code)
+    )

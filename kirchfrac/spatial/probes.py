@@ -1,0 +1,63 @@
+"""Values of a Function at fixed points."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+
+from kirchfrac.errors import InputError
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.parallel import global_sum
+
+
+class Probes:
+    """Every rank passes all the points and gets all the values. Creating and calling are collective."""
+
+    def __init__(self, mesh: Mesh, points: ArrayLike) -> None:
+        self._comm = comm = mesh.comm
+        padded = _padded(points, mesh.geometry.dim)
+        cells = _cells_holding(mesh, padded)
+        owners = np.where(cells >= 0, comm.rank, comm.size)
+        comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
+        if (lost := owners == comm.size).any():
+            point = padded[lost][0, : mesh.geometry.dim].tolist()
+            raise InputError(f"probes: the point {point} lies outside the mesh. Move it inside.")
+        self._mine = owners == comm.rank
+        self._points, self._cells = padded[self._mine], cells[self._mine]
+
+    def __call__(self, u: fem.Function) -> Array:
+        values = np.zeros(len(self._mine))
+        if len(self._cells):
+            values[self._mine] = u.eval(self._points, self._cells).ravel()
+        return global_sum(self._comm, values) if len(values) else values
+
+
+def _padded(points: ArrayLike, dimension: int) -> Array:
+    complaint = InputError(f"probes must be a list of points, each with {dimension} finite coordinates.")
+    try:
+        array = np.array(points, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise complaint from None
+    if array.ndim == 1 and (dimension == 1 or not array.size):
+        array = array.reshape(-1, dimension)
+    if array.ndim != 2 or array.shape[1] not in (dimension, 3) or not np.isfinite(array).all():
+        raise complaint
+    return np.pad(array, [(0, 0), (0, 3 - array.shape[1])])
+
+
+def _cells_holding(mesh: Mesh, points: Array) -> np.ndarray:
+    """For each point a cell of this rank, or -1."""
+    cells = np.full(len(points), -1, dtype=np.int32)
+    if len(points):
+        padding = 1e-9 * np.abs(mesh.geometry.x).max(initial=0)
+        tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding)
+        candidates = geometry.compute_collisions_points(tree, points)
+        for index, point in enumerate(points):
+            if len(near := candidates.links(index)):
+                squares = geometry.squared_distance(
+                    mesh, mesh.topology.dim, near, np.tile(point, (len(near), 1))
+                )
+                cells[index] = near[squares.argmin()] if squares.min() <= padding**2 else -1
+    return cells

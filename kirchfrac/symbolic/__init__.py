@@ -1,0 +1,1 @@
+"""Taking UFL expressions apart by what they depend on, and evaluating the parts."""

@@ -1,0 +1,62 @@
+"""Turning what a user passes as a coefficient into a checked UFL expression."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl import classes
+
+from kirchfrac.errors import InputError
+from kirchfrac.symbolic.symbols import Expr, terminals
+
+
+def as_expression(
+    name: str, value: Any, mesh: Mesh, *, of: Sequence[Expr] = (), shapes: tuple[tuple[int, ...], ...] = ((),)
+) -> Expr:
+    """`value` as UFL. If it is a Python function, it is called with the symbols in `of`."""
+    if callable(value) and not isinstance(value, classes.Expr):
+        value = _called(name, value, of)
+    try:
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        expr = ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+    except (ValueError, TypeError, AttributeError, IndexError):
+        expr = None
+    if not isinstance(expr, classes.Expr) or isinstance(expr, classes.Condition):
+        raise InputError(f"{name} must be a number, a UFL expression or a Function, not {value!r}.")
+    if expr.ufl_shape not in shapes or expr.ufl_free_indices:
+        allowed = " or ".join(f"of shape {shape}" if shape else "a scalar" for shape in shapes)
+        raise InputError(f"{name} must be {allowed}, but has shape {expr.ufl_shape}.")
+    _check_terminals(name, expr, mesh)
+    return expr
+
+
+def _called(name: str, function: Any, symbols: Sequence[Expr]) -> Any:
+    if not symbols:
+        raise InputError(f"{name} must be a number, a UFL expression or a Function, not a Python function.")
+    arguments = ", ".join(symbol.ufl_operands[0].name for symbol in symbols)
+    try:
+        return function(*symbols)
+    except Exception as error:
+        raise InputError(
+            f"{name}({arguments}) failed: {error}. It is called once, with {arguments} as UFL scalars. Build it "
+            "from ufl.exp, ufl.conditional and the like, not math, numpy or `if`, and take x from "
+            "ufl.SpatialCoordinate."
+        ) from error
+
+
+def _check_terminals(name: str, expr: Expr, mesh: Mesh) -> None:
+    for node in terminals(expr, classes.Terminal):
+        if isinstance(node, classes.Argument):
+            raise InputError(f"{name} holds a test or trial function. Pass the coefficient alone.")
+        if isinstance(node, classes.RealValue) and not math.isfinite(node.value()):
+            raise InputError(f"{name} must be finite, but holds {node.value()}.")
+        has_values = isinstance(node, fem.Function | fem.Constant)
+        if isinstance(node, classes.ComplexValue) or (has_values and node.dtype != np.float64):
+            raise InputError(f"{name} must be real, in double precision.")
+        if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(node)):
+            raise InputError(f"{name} lives on another mesh than V. Build it on V.mesh.")

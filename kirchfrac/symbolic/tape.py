@@ -1,0 +1,130 @@
+"""Scalar UFL expressions as a flat list of operations, to run with NumPy or to print as C."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from scipy import special
+from ufl import classes
+
+from kirchfrac.errors import InputError
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.symbolic.symbols import Expr, Time, TimeFunction
+
+
+class Operation(NamedTuple):
+    numpy: Callable[..., Any]
+    c: str | None
+
+
+OPERATIONS: dict[type, Operation] = {
+    classes.Sum: Operation(operator.add, "{} + {}"),
+    classes.Product: Operation(operator.mul, "{} * {}"),
+    classes.Division: Operation(operator.truediv, "{} / {}"),
+    classes.Power: Operation(operator.pow, "pow({}, {})"),
+    classes.Abs: Operation(abs, "fabs({})"),
+    classes.Sqrt: Operation(np.sqrt, "sqrt({})"),
+    classes.Exp: Operation(np.exp, "exp({})"),
+    classes.Ln: Operation(np.log, "log({})"),
+    classes.Sin: Operation(np.sin, "sin({})"),
+    classes.Cos: Operation(np.cos, "cos({})"),
+    classes.Tan: Operation(np.tan, "tan({})"),
+    classes.Sinh: Operation(np.sinh, "sinh({})"),
+    classes.Cosh: Operation(np.cosh, "cosh({})"),
+    classes.Tanh: Operation(np.tanh, "tanh({})"),
+    classes.Asin: Operation(np.arcsin, "asin({})"),
+    classes.Acos: Operation(np.arccos, "acos({})"),
+    classes.Atan: Operation(np.arctan, "atan({})"),
+    classes.Atan2: Operation(np.arctan2, "atan2({}, {})"),
+    classes.Erf: Operation(special.erf, "erf({})"),
+    classes.BesselJ: Operation(special.jv, None),
+    classes.BesselY: Operation(special.yv, None),
+    classes.BesselI: Operation(special.iv, None),
+    classes.BesselK: Operation(special.kv, None),
+    classes.MinValue: Operation(np.minimum, "{0} < {1} || {0} != {0} ? {0} : {1}"),
+    classes.MaxValue: Operation(np.maximum, "{0} > {1} || {0} != {0} ? {0} : {1}"),
+    classes.LT: Operation(operator.lt, "{} < {}"),
+    classes.LE: Operation(operator.le, "{} <= {}"),
+    classes.GT: Operation(operator.gt, "{} > {}"),
+    classes.GE: Operation(operator.ge, "{} >= {}"),
+    classes.EQ: Operation(operator.eq, "{} == {}"),
+    classes.NE: Operation(operator.ne, "{} != {}"),
+    classes.AndCondition: Operation(np.logical_and, "{} && {}"),
+    classes.OrCondition: Operation(np.logical_or, "{} || {}"),
+    classes.NotCondition: Operation(np.logical_not, "!{}"),
+    classes.Conditional: Operation(np.where, "{} ? {} : {}"),
+    classes.Conj: Operation(np.real, "{}"),
+    classes.Real: Operation(np.real, "{}"),
+}
+
+
+class Tape:
+    """The distinct nodes of lowered expressions, operands first. Nodes that `is_input` picks stay whole."""
+
+    def __init__(self, outputs: Sequence[Expr], is_input: Callable[[Expr], bool]) -> None:
+        self.nodes: list[tuple[Expr, tuple[int, ...]]] = []  # a node without operands is an input
+        self._is_input = is_input
+        self._places: dict[Expr, int] = {}
+        self.outputs = [self._record(output) for output in outputs]
+
+    def _record(self, expr: Expr) -> int:
+        while isinstance(expr, classes.Variable):
+            expr = expr.ufl_operands[0]
+        if expr not in self._places:
+            whole = type(expr) not in OPERATIONS or self._is_input(expr)
+            operands = () if whole else tuple(self._record(operand) for operand in expr.ufl_operands)
+            self._places[expr] = len(self.nodes)
+            self.nodes.append((expr, operands))
+        return self._places[expr]
+
+
+class Evaluator:
+    """Evaluates lowered expressions for arrays of t and s. Constants are read anew at each call.
+
+    The nodes that `is_field` picks are listed in `fields`; the caller supplies their values.
+    """
+
+    def __init__(self, outputs: Sequence[Expr], is_field: Callable[[Expr], bool] = lambda _: False) -> None:
+        tape = Tape(outputs, is_field)
+        self.fields: list[Expr] = []
+        self._outputs = tape.outputs
+        self._values: list[Any] = [None] * len(tape.nodes)
+        self._inputs: list[tuple[int, Callable[..., Any]]] = []
+        self._program = []
+        for place, (node, operands) in enumerate(tape.nodes):
+            if operands:
+                self._program.append((place, OPERATIONS[type(node)].numpy, operands))
+            elif isinstance(node, classes.RealValue | classes.Zero):
+                self._values[place] = np.float64(float(node))
+            else:
+                self._inputs.append((place, self._reader(node, is_field)))
+
+    def _reader(self, node: Expr, is_field: Callable[[Expr], bool]) -> Callable[..., Any]:
+        if is_field(node):
+            index = len(self.fields)
+            self.fields.append(node)
+            return lambda t, s, fields: fields[index]
+        if isinstance(node, TimeFunction):
+            return lambda t, s, fields: np.float64(node.function(t))
+        if isinstance(node, Time):
+            return (lambda t, s, fields: t) if node.name == "t" else (lambda t, s, fields: s)
+        constant, indices = node.ufl_operands if isinstance(node, classes.Indexed) else (node, ())
+        if not isinstance(constant, fem.Constant):
+            raise InputError(f"Cannot evaluate {node} ({type(node).__name__}) as a real function of time.")
+        component = tuple(int(index) for index in indices)
+        return lambda t, s, fields: constant.value[component]
+
+    @np.errstate(all="ignore")  # a branch that is not taken may be undefined
+    def __call__(
+        self, t: Array | float, s: Array | float = 0.0, fields: Sequence[Array] | Array = ()
+    ) -> list[Any]:
+        """One number or array for each expression, in the shape of the arguments that it uses."""
+        values = self._values.copy()
+        now = np.float64(t) if isinstance(t, float) else t  # Python floats raise where these give NaN
+        for place, read in self._inputs:
+            values[place] = read(now, s, fields)
+        for place, function, operands in self._program:
+            values[place] = function(*[values[operand] for operand in operands])
+        return [values[place] for place in self._outputs]
