@@ -49,7 +49,9 @@ class CaputoDerivative:
         with together(self._comm):
             self._times, self._scheme = checked_times(times), scheme_named(scheme, alpha)
             kernel = CaputoKernel(self._scheme.alpha, self._times[-1])
-            self._history = History(kernel, self._scheme, len(self._past.x.array), fast=is_fast(history))
+            self._history = History(
+                kernel, self._scheme, len(self._past.x.array), fast=is_fast(history), grid=self._times
+            )
         self.t, self._lead = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
         self._offset = fem.Constant(V.mesh, self._scheme.offset)
         self._n = 0

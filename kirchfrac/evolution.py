@@ -39,7 +39,7 @@ class Attempt(NamedTuple):
 
 
 class Evolution:
-    """The solution so far, with its histories, for steps that end near the times in `future`.
+    """The solution so far, with its histories, for steps on the grid `times` or any steps up to that time.
 
     All is collective.
     """
@@ -50,18 +50,20 @@ class Evolution:
         scheme: Scheme,
         assembler: Assembler,
         options: SolverOptions,
-        future: Array,
+        times: Array | float,
         *,
         fast: bool,
     ) -> None:
         data, size = expressions(problem), assembler.size
+        grid = times if isinstance(times, np.ndarray) else None
+        future = (np.linspace(0, times, 2049) if grid is None else grid)[1:]
         self.problem, self.scheme, self.assembler = problem, scheme, assembler
         self.operators = Operators(assembler, data.diffusion)
         self._boundary = Boundary(assembler, data.bcs)
         self.linear = LinearSolver(self.operators, self._boundary.fixed, options)
         self.galerkin = GalerkinSolver(problem, self.linear)
         self.load = Load(assembler, [(data.source, assembler.dx), *self._boundary.fluxes])
-        self._history = History(CaputoKernel(problem.alpha, future[-1]), scheme, size, fast=fast)
+        self._history = History(CaputoKernel(problem.alpha, future[-1]), scheme, size, fast=fast, grid=grid)
 
         memory = MemoryOperator(assembler, data.memory, future, fast=fast)
         self.memory = None if memory.is_zero else memory

@@ -89,11 +89,9 @@ class Run:
         problem, times = plan.problem, plan.times
         self.plan, self.stats = plan, assembler.stats
         self.function = fem.Function(problem.V, name="u")
-        future = np.linspace(0, plan.T, 2049) if isinstance(times, Adaptive) else times
-        scheme = scheme_named(plan.scheme, problem.alpha)
-        self.evolution = Evolution(
-            problem, scheme, assembler, plan.solver_options, future[1:], fast=is_fast(plan.history)
-        )
+        scheme, fast = scheme_named(plan.scheme, problem.alpha), is_fast(plan.history)
+        extent = times.T if isinstance(times, Adaptive) else times
+        self.evolution = Evolution(problem, scheme, assembler, plan.solver_options, extent, fast=fast)
         self._control = (
             AdaptiveControl(times, self.evolution)
             if isinstance(times, Adaptive)

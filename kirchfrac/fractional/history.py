@@ -35,9 +35,14 @@ def is_fast(history: str) -> bool:
 
 
 class History:
-    """The increments so far of a vector of `length` numbers. Unless `fast`, all of them are kept."""
+    """The increments so far of a vector of `length` numbers. Unless `fast`, all of them are kept.
 
-    def __init__(self, kernel: Kernel, formula: Formula, length: int, *, fast: bool) -> None:
+    If the steps will follow a known `grid`, the modes' share of a whole block of steps is computed ahead.
+    """
+
+    def __init__(
+        self, kernel: Kernel, formula: Formula, length: int, *, fast: bool, grid: Array | None = None
+    ) -> None:
         self._kernel, self._formula, self._fast = kernel, formula, fast
         self._modes = Exponentials(np.empty(0), np.empty(0))
         # The modes come first, then one increment that they already cover, then the recent ones.
@@ -45,10 +50,13 @@ class History:
         self._stack.append(np.zeros(length))
         self._times = np.zeros(2)  # the ends of those increments' steps; the modes stand at times[1]
         self._fold_at = _BLOCK
+        self._grid = np.empty(0) if grid is None else grid
+        self._ahead: dict[float, Array] = {}
+        self._ahead_store = np.empty((0 if grid is None else _BLOCK, length))
 
     @property
     def stored_vectors(self) -> int:
-        return len(self._stack)
+        return len(self._stack) + len(self._ahead)
 
     def split(self, t: float) -> tuple[float, Array]:
         """For a step to `t`, the derivative is `lead * increment + past`. Returns both; changes nothing."""
@@ -60,6 +68,9 @@ class History:
             return lead, self._stack.rows[0]
         gaps = (times[-2] - times[1:-1]) + reach
         recent = self._formula.weights(self._kernel, gaps[1:], steps)
+        if t in self._ahead:
+            past = recent[:-1] @ self._stack.rows[len(self._modes.rates) :]
+            return lead + recent[-1], np.add(past, self._ahead[t], out=past)
         modes = self._modes.weights * np.exp(-self._modes.rates * gaps[0])
         return lead + recent[-1], np.concatenate([modes, recent[:-1]]) @ self._stack.rows
 
@@ -94,6 +105,15 @@ class History:
         weights[np.abs(weights) < 1e-100] = 0  # subnormal products are slow
         self._stack.combine(weights)
         self._modes, self._times, self._fold_at = modes, times[-3:], _BLOCK
+        self._look_ahead()
+
+    def _look_ahead(self) -> None:
+        modes, (_, folded, last) = self._modes, self._times
+        ends = self._grid[np.searchsorted(self._grid, last) :][: _BLOCK + 1]
+        gaps = (ends[:-1] - folded) + (1 - self._formula.offset) * np.diff(ends)
+        weights = modes.weights * np.exp(-np.outer(gaps, modes.rates))
+        shares = np.matmul(weights, self._stack.rows[:-2], out=self._ahead_store[: len(gaps)])
+        self._ahead = dict(zip(ends[1:].tolist(), shares, strict=True))
 
     def state(self) -> State:
         return {

@@ -54,7 +54,7 @@ class CaputoKernel:
         return lag ** (1 - self.alpha) / self._gamma
 
     def average(self, gaps: Array, steps: Array) -> Array:
-        return _power_difference(gaps, steps, 1 - self.alpha) / self._gamma
+        return power_difference(gaps, steps, 1 - self.alpha) / self._gamma
 
     def tilt(self, gaps: Array, steps: Array) -> Array:
         alpha = self.alpha
@@ -65,11 +65,11 @@ class CaputoKernel:
         if (near := steps > gaps).any():  # the series is slow here, and the closed form cancels little
             gaps, steps = gaps[near] / steps[near], steps[near]
             unit = np.ones_like(steps)
-            moment = _power_difference(gaps, unit, 2 - alpha) * rgamma(1 - alpha) / (2 - alpha)
+            moment = power_difference(gaps, unit, 2 - alpha) * rgamma(1 - alpha) / (2 - alpha)
             tilts[near] = ((gaps + 0.5) * self.average(gaps, unit) - moment) * steps**-alpha
         return tilts
 
 
-def _power_difference(gaps: Array, steps: Array, power: float) -> Array:
+def power_difference(gaps: Array, steps: Array, power: float) -> Array:
     """((gap + step)^power - gap^power) / step."""
     return np.expm1(power * np.log1p(steps / gaps)) / steps * gaps**power

@@ -15,7 +15,7 @@ logger = logging.getLogger(__name__)
 TOLERANCE = 1e-9  # on each of the kernel's values, relative to its largest so far
 
 _MERGE_TOLERANCE = 1e-13  # errors add up over the merges of a run
-_BLOCK = 48
+_BLOCK = 24
 _MOST_NODES = 160
 _MOST_FUTURE_TIMES = 512
 _MOST_WITNESSES = 16

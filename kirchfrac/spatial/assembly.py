@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
 
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.parallel import global_sum
@@ -60,6 +61,24 @@ class Assembler(ExitStack):
     def tabulate(self, expr: Expr, points: Array) -> Array:
         """Values by owned cell and reference point."""
         return self.expression(expr, points).eval(self.mesh, np.arange(self.cells, dtype=np.int32))
+
+    def interpolate(self, expr: Expr) -> Array:
+        """Values at the degrees of freedom, ghosts included."""
+        function = fem.Function(self.V)
+        function.interpolate(self.expression(expr, self.V.element.interpolation_points))
+        function.x.scatter_forward()
+        return function.x.array.copy()
+
+    def gradient(self, expr: Expr) -> Expr:
+        """Also for an expression that has lost its mesh."""
+        return ufl.grad(expr) if ufl.domain.extract_domains(expr) else ufl.zero(self.mesh.geometry.dim)
+
+    def squared_norm(self, expr: Expr) -> fem.Form:
+        """The form of |expr|^2, with a finer rule than the data's."""
+        integrand = expand_derivatives(ufl.inner(expr, expr))
+        if isinstance(integrand, ufl.classes.Zero):  # UFL would drop the integral, and the mesh with it
+            integrand = fem.Constant(self.mesh, 0.0)
+        return self.form(integrand * self.dx(degree=self.degree + 2))
 
     def scalar(self, form: fem.Form) -> float:
         return float(global_sum(self.comm, fem.assemble_scalar(form)))

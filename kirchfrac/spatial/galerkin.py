@@ -14,7 +14,7 @@ from kirchfrac.spatial.step_equation import StepEquation, StepSolution
 from kirchfrac.spatial.subspace import Subspace
 
 _MOST_ROUNDS = 60
-_OVERSOLVE = 0.03  # a correction that beats the tolerance serves the next steps too
+_OVERSOLVE = 0.1  # a correction that beats the tolerance serves the next steps too
 
 
 class GalerkinSolver:

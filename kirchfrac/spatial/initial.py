@@ -7,16 +7,13 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from ufl import classes
-from ufl.corealg.traversal import unique_pre_traversal
 
 from kirchfrac.errors import InputError, warn
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.parallel import together
-from kirchfrac.spatial.assembly import Assembler
 from kirchfrac.spatial.linear import LinearSolver
 from kirchfrac.spatial.projection import Projector, as_field
-from kirchfrac.symbolic.separation import Dependence, lowered
+from kirchfrac.symbolic.separation import Dependence, lowered, may_jump_in_space
 from kirchfrac.symbolic.symbols import Expr
 from kirchfrac.symbolic.tape import Evaluator
 
@@ -38,7 +35,7 @@ def initial_values(initial: Any, linear: LinearSolver, boundary: Array) -> Array
     if is_uniform:
         nodal = np.full(assembler.size, Evaluator([lowered(u0)])(0.0)[0])
     else:
-        nodal = u0.x.array[: assembler.size].copy() if is_in_space else _interpolated(assembler, u0)
+        nodal = (u0.x.array if is_in_space else assembler.interpolate(u0))[: assembler.size].copy()
     with together(assembler.comm):
         if not np.isfinite(boundary).all():
             raise InputError("A Dirichlet value in bcs is not finite at t = 0. Check its formula.")
@@ -62,25 +59,10 @@ def initial_values(initial: Any, linear: LinearSolver, boundary: Array) -> Array
         return nodal
 
     best = projector.l2(u0, boundary)
-    if not _may_jump(u0):
+    if not may_jump_in_space(u0):
         ritz = projector.ritz(u0, start=best)
         distance, norm = linear.operators.norm(ritz - best), linear.operators.norm(best)
         if distance <= 1e-9 * norm or distance <= _RITZ_GONE_WRONG * projector.error(u0, best):
             return ritz
     logger.info("initial may jump, or is too steep for the mesh: the run starts from its L2 projection.")
     return best
-
-
-def _interpolated(assembler: Assembler, u0: Expr) -> Array:
-    function = fem.Function(assembler.V)
-    function.interpolate(assembler.expression(u0, assembler.V.element.interpolation_points))
-    return function.x.array[: assembler.size].copy()
-
-
-def _may_jump(u0: Expr) -> bool:
-    depends = Dependence()
-    return any(
-        (isinstance(node, classes.Condition) and "x" in depends(node))
-        or (isinstance(node, classes.Coefficient) and node.ufl_element().sobolev_space.name != "H1")
-        for node in unique_pre_traversal(u0)
-    )

@@ -29,7 +29,17 @@ class Preconditioner(NamedTuple):
 
 JACOBI = Preconditioner({"pc_type": "jacobi"}, 0)
 CHOLESKY = Preconditioner({"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}, 30)
-MULTIGRID = Preconditioner({"pc_type": "gamg", "pc_use_amat": False}, 15)
+MULTIGRID = Preconditioner(
+    {
+        "pc_type": "gamg",
+        "pc_use_amat": False,  # the hierarchy stays with the matrix that it was built from
+        "pc_gamg_threshold": 0.01,  # the mass matrix adds weak links that would spoil the aggregates
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+    },
+    15,
+)
 DIRECT = Preconditioner({"pc_type": "lu"}, 30)
 USERS = Preconditioner({"pc_use_amat": False}, 15)
 

@@ -15,7 +15,6 @@ from kirchfrac.parallel import global_sum, together
 from kirchfrac.spatial.assembly import set_values
 from kirchfrac.spatial.linear import LinearSolver
 from kirchfrac.symbolic.coercion import as_expression
-from kirchfrac.symbolic.separation import Dependence
 from kirchfrac.symbolic.symbols import Expr
 
 
@@ -52,15 +51,18 @@ class Projector:
         self._dx = self._assembler.dx(degree=self._assembler.degree + 2)
 
     def l2(self, u: Expr, boundary: Array | float = 0.0) -> Array:
+        return self.with_mass(self.load(u * self._assembler.test), boundary)
+
+    def with_mass(self, load: Array, boundary: Array | float = 0.0) -> Array:
+        """The solution of mass @ u = load."""
         values = np.zeros(self._assembler.size)
         values[self._linear.fixed] = boundary
-        load = self._load(u * self._assembler.test)
         return values + self._solve(1.0, 0.0, load - self._assembler.times(self._operators.mass, values))
 
     def ritz(self, u: Expr, start: Array) -> Array:
         """`start` gives the boundary values, or the mean if there are none."""
-        gradient = ufl.grad(u) if "x" in Dependence()(u) else ufl.zero(self._assembler.mesh.geometry.dim)
-        load = self._load(ufl.dot(self._operators.diffusion * gradient, ufl.grad(self._assembler.test)))
+        gradient = self._assembler.gradient(u)
+        load = self.load(ufl.dot(self._operators.diffusion * gradient, ufl.grad(self._assembler.test)))
         return self.with_stiffness(load, start)
 
     def with_stiffness(self, load: Array, start: Array) -> Array:
@@ -78,12 +80,17 @@ class Projector:
     def error(self, u: Expr, values: Array) -> float:
         """In L2."""
         function = set_values(fem.Function(self._assembler.V), values)
-        return self._assembler.scalar(self._assembler.form((u - function) ** 2 * self._dx)) ** 0.5
+        return self._assembler.scalar(self._assembler.squared_norm(u - function)) ** 0.5
 
-    def _load(self, integrand: Expr) -> Array:
+    def load(self, integrand: Expr) -> Array:
+        return self.assembling(integrand)()
+
+    def assembling(self, integrand: Expr) -> Callable[[], Array]:
+        """Compile once, to assemble many times."""
         if isinstance(expand_derivatives(integrand), classes.Zero):
-            return np.zeros(self._assembler.size)
-        return self._assembler.vector(self._assembler.form(integrand * self._dx))
+            return lambda: np.zeros(self._assembler.size)
+        form = self._assembler.form(integrand * self._dx)
+        return lambda: self._assembler.vector(form)
 
     def _solve(self, k: float, m: float, residual: Array) -> Array:
         try:

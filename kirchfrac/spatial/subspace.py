@@ -10,8 +10,8 @@ from kirchfrac.parallel import global_sum
 from kirchfrac.spatial.operators import Operators
 
 _MOST_VECTORS = 24
-_VECTORS_KEPT = 14
-_STEPS_REMEMBERED = 40
+_VECTORS_KEPT = 18
+_STEPS_REMEMBERED = 100
 
 
 class Subspace:

@@ -51,6 +51,15 @@ def switches_in_time(expr: Expr) -> bool:
     return any(isinstance(node, _SWITCHES) and depends(node) - {"x"} for node in unique_pre_traversal(expr))
 
 
+def may_jump_in_space(expr: Expr) -> bool:
+    depends = Dependence()
+    return any(
+        (isinstance(node, classes.Condition) and "x" in depends(node))
+        or (isinstance(node, classes.Coefficient) and node.ufl_element().sobolev_space.name != "H1")
+        for node in unique_pre_traversal(expr)
+    )
+
+
 def separated(expr: Expr) -> list[Term]:
     """Terms that add up to a scalar expression; none if it is zero."""
     return _separate(lowered(expr), Dependence())

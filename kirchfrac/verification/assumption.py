@@ -1,0 +1,66 @@
+"""How a run stands against the paper's assumption (A2)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kirchfrac.problem import Problem, expressions, trial_coefficient
+from kirchfrac.results import Result
+from kirchfrac.spatial.assembly import Assembler
+from kirchfrac.spatial.projection import as_field
+from kirchfrac.symbolic.symbols import Time, set_time, terminals
+
+
+@dataclass(frozen=True)
+class AssumptionReport:
+    """(A2) asks for M >= m0 > 0 and m0 - 4 L K^2 > 0. Printing the report says what follows.
+
+    Attributes:
+        data_size: K, the H1 norm of u0 plus the largest L2 norm of f at the run's times n >= 1.
+        smallest_coefficient: m0, the least M on samples of (0, K^2] and in the run.
+        lipschitz: L, the steepest slope of M between those samples.
+    """
+
+    data_size: float
+    smallest_coefficient: float
+    lipschitz: float
+
+    @property
+    def margin(self) -> float:
+        return self.smallest_coefficient - 4 * self.lipschitz * self.data_size**2
+
+    @property
+    def holds(self) -> bool:
+        return self.margin > 0
+
+    def __str__(self) -> str:
+        verdict = (
+            "(A2) holds, as far as samples of M show."
+            if self.holds
+            else "(A2) does not hold, so the paper's theorems do not cover this run. It is sufficient, not "
+            "necessary; far from it, 'l1-linearized' goes unstable and 'l1' does not."
+        )
+        return (
+            f"K = {self.data_size:.4g}, m0 = {self.smallest_coefficient:.4g}, L = {self.lipschitz:.4g}: "
+            f"m0 - 4 L K^2 = {self.margin:.4g}. {verdict}"
+        )
+
+
+def assumption_report(problem: Problem, result: Result) -> AssumptionReport:
+    """Collective."""
+    data = expressions(problem)
+    with Assembler(problem.V, problem.quadrature_degree) as assembler:
+        u0 = as_field("initial", data.initial, problem.V)
+        initial = sum(assembler.scalar(assembler.squared_norm(part)) for part in (u0, assembler.gradient(u0)))
+        form, symbols, source = assembler.squared_norm(data.source), terminals(data.source, Time), 0.0
+        for t in result.times[1 : None if symbols else 2].tolist():
+            set_time(symbols, t)
+            source = max(source, assembler.scalar(form))
+    size = math.sqrt(initial) + math.sqrt(source)
+    s = (size**2 or 1.0) * np.concatenate(
+        [np.geomspace(1e-7, 1e-3, 40, endpoint=False), np.linspace(1e-3, 1, 2000)]
+    )
+    values = np.array([trial_coefficient(problem, point, 0.0) for point in s.tolist()])
+    lipschitz = np.abs(np.diff(values) / np.diff(s)).max() if np.isfinite(values).all() else math.inf
+    return AssumptionReport(size, float(np.nanmin([*values, *result.kirchhoff])), float(lipschitz))

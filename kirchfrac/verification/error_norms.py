@@ -1,0 +1,53 @@
+"""Errors against a sum of a_i(t) g_i(x), cheap enough to take at every step."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.parallel import global_sum
+from kirchfrac.spatial.assembly import Assembler
+from kirchfrac.symbolic.symbols import Expr
+
+
+def weighted_values(assembler: Assembler, fields: Sequence[Expr]) -> Array:
+    """By quadrature point, then value and gradient, then field, times the root of the point's weight.
+
+    Sums of their products are integrals. The test function counts as one field for each basis function.
+    """
+    root_volume = ufl.sqrt(abs(ufl.JacobianDeterminant(assembler.mesh)))
+    jets = ufl.as_matrix([[field, *assembler.gradient(field)] for field in fields])
+    values = assembler.tabulate(root_volume * jets.T, assembler.points)
+    values = values.reshape(*values.shape[:3], int(np.prod(values.shape[3:])))
+    return (values * np.sqrt(assembler.weights)[:, None, None]).reshape(-1, *values.shape[2:])
+
+
+class ErrorNorms:
+    """With e = u - sum a_i I g_i and d_i = g_i - I g_i, the error is e - sum a_i d_i. All is collective.
+
+    Its square is a quadratic form in (e, a), set up once. Both parts are small, so little cancels.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, shapes: Sequence[Expr], degree: int) -> None:
+        self._comm = V.mesh.comm
+        with Assembler(V, degree) as assembler:
+            exact, basis = weighted_values(assembler, shapes), weighted_values(assembler, [assembler.test])
+            self._nodal = np.column_stack([assembler.interpolate(ufl.as_ufl(g)) for g in shapes])
+            dofs = np.repeat(V.dofmap.list[: assembler.cells], len(assembler.points), axis=0)
+        starts = np.arange(len(dofs) + 1) * dofs.shape[1]
+        forms = []
+        for i in range(basis.shape[1]):
+            at_points = sparse.csr_array(
+                (basis[:, i].ravel(), dofs.ravel(), starts), (len(dofs), len(self._nodal))
+            )
+            error = sparse.hstack([at_points, sparse.csr_array(at_points @ self._nodal - exact[:, i])])
+            forms.append(error.T @ error)
+        self._forms = sparse.vstack([forms[0], sum(forms[1:])], format="csr")
+
+    def __call__(self, u: fem.Function, amplitudes: Array) -> tuple[float, float]:
+        z = np.concatenate([u.x.array - self._nodal @ amplitudes, amplitudes])
+        l2, h1 = global_sum(self._comm, (self._forms @ z).reshape(2, -1) @ z).tolist()
+        return max(l2, 0.0) ** 0.5, max(h1, 0.0) ** 0.5

@@ -1,0 +1,109 @@
+"""Problems made to have a given solution."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.special import rgamma
+
+from kirchfrac.conditions import Dirichlet, Flux
+from kirchfrac.errors import InputError, positive_number
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.parallel import global_sum
+from kirchfrac.problem import Memory, Problem, coefficient, expressions
+from kirchfrac.spatial.assembly import Assembler
+from kirchfrac.symbolic.coercion import as_expression
+from kirchfrac.symbolic.powers import power_terms
+from kirchfrac.symbolic.separation import may_jump_in_space
+from kirchfrac.symbolic.symbols import Expr, TimeFunction, time_symbols
+from kirchfrac.verification.error_norms import ErrorNorms, weighted_values
+from kirchfrac.verification.memory_integral import divergence, memory_integral
+
+
+class Manufactured:
+    """The problem whose exact solution is `solution(t)`, a sum of terms t**p * g(x). All is collective.
+
+    The source is derived: the Caputo derivative in closed form, and the memory integral by Gauss rules
+    that are checked to 1e-12. The other arguments are those of `Problem`, except:
+
+    Args:
+        bcs: None means the solution's own values on the whole boundary.
+        T: The last time needed. It matters only for a memory kernel in which x does not factor out.
+
+    Attributes:
+        problem: The problem to solve.
+        solution: As given.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        solution: Callable[[Expr], Expr],
+        alpha: float,
+        *,
+        kirchhoff: Callable[[float], float] | None = None,
+        memory: Memory | None = None,
+        diffusion: Any = None,
+        bcs: Sequence[Dirichlet | Flux | fem.DirichletBC] | None = None,
+        T: float = 1.0,
+    ) -> None:
+        unforced = Problem(V, alpha, kirchhoff=kirchhoff, memory=memory, diffusion=diffusion)
+        self.solution = solution
+        terms = power_terms(
+            "solution", as_expression("solution", solution, V.mesh, of=time_symbols(V.mesh, "t"))
+        )
+        if not terms:
+            raise InputError("solution is zero. Give a sum of terms t**p * g(x).")
+        self._powers, self._shapes = np.array(list(terms)), list(terms.values())
+        self._norms: dict[int, ErrorNorms] = {}
+        with Assembler(V) as assembler:
+            source = self._source(unforced, assembler, positive_number("T", T))
+        bcs = [Dirichlet(solution)] if bcs is None else bcs
+        self.problem = replace(unforced, source=source, initial=terms.get(0.0), bcs=bcs)
+
+    def errors(
+        self, u: fem.Function, t: float, *, quadrature_degree: int | None = None
+    ) -> tuple[float, float]:
+        """The error of `u` at time t, in L2 and in the H1 seminorm. Degree 1 is the centroid rule."""
+        degree = quadrature_degree or 2 * self.problem.V.ufl_element().degree + 6
+        if degree not in self._norms:
+            self._norms[degree] = ErrorNorms(self.problem.V, self._shapes, degree)
+        return self._norms[degree](u, t**self._powers)
+
+    def _source(self, problem: Problem, assembler: Assembler, T: float) -> Expr:
+        data, alpha, powers = expressions(problem), problem.alpha, self._powers
+        diffusion = ufl.as_ufl(1 if data.diffusion is None else data.diffusion)
+        if any(map(may_jump_in_space, [diffusion, *self._shapes, *data.memory.values()])):
+            raise InputError(
+                "solution, diffusion and memory must be smooth in x for the source to be derived."
+            )
+        gram = self._gradient_products(problem.V)
+
+        def caputo(p: float) -> Expr:
+            factor = math.gamma(p + 1) * rgamma(p + 1 - alpha)
+            return TimeFunction(assembler.mesh, lambda t: factor * t ** (p - alpha))
+
+        def kirchhoff(p: float) -> Expr:
+            def value(t: float) -> float:
+                amplitudes = t**powers
+                return coefficient(problem, float(amplitudes @ gram @ amplitudes), t) * t**p
+
+            return TimeFunction(assembler.mesh, value)
+
+        source = ufl.zero()
+        for p, g in zip(powers.tolist(), self._shapes, strict=True):
+            source += (caputo(p) * g if p else 0) - kirchhoff(p) * divergence(
+                diffusion * assembler.gradient(g)
+            )
+            source -= memory_integral(assembler, data.memory, p, g, T)
+        return source
+
+    def _gradient_products(self, V: fem.FunctionSpace) -> Array:
+        """(grad g_i, grad g_j)."""
+        with Assembler(V, 2 * V.ufl_element().degree + 10) as assembler:
+            gradients = weighted_values(assembler, self._shapes)[:, 1:].reshape(-1, len(self._shapes))
+            return global_sum(assembler.comm, gradients.T @ gradients)

@@ -1,0 +1,38 @@
+"""The paper's two weighted norms."""
+
+import math
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from kirchfrac.errors import InputError, is_real
+from kirchfrac.fractional.grids import checked_times
+from kirchfrac.fractional.kernels import checked_alpha, power_difference
+from kirchfrac.spatial.assembly import Assembler
+
+
+def weighted_h1_norm(u: fem.Function, step: float, alpha: float) -> float:
+    """|u| + step^(alpha / 2) |grad u|, with the step that led to u, and 0 for the initial value. Collective."""
+    if not is_real(step) or step < 0:
+        raise InputError(f"step must be a number, 0 or more, not {step!r}.")
+    with Assembler(u.function_space) as assembler:
+        value, slope = (assembler.scalar(assembler.squared_norm(part)) ** 0.5 for part in (u, ufl.grad(u)))
+    return value + step ** (checked_alpha(alpha) / 2) * slope
+
+
+def weighted_time_norm(times: ArrayLike, norms: ArrayLike, alpha: float) -> float:
+    """The norm of L2_alpha(0, T; X), from the `norms` |u|_X at `times`.
+
+    Its square is the largest int_0^t (t - s)^(alpha - 1) |u(s)|^2 ds / Gamma(alpha) over the times, with
+    |u|^2 linear in between.
+    """
+    grid, squares, alpha = checked_times(times), np.asarray(norms, dtype=float) ** 2, checked_alpha(alpha)
+    if squares.shape != grid.shape or not np.isfinite(squares).all():
+        raise InputError(f"norms must hold one finite number for each of the {len(grid)} times.")
+    steps, largest = np.diff(grid), 0.0
+    for n, t in enumerate(grid[1:], start=1):
+        weights = np.append(power_difference(t - grid[1:n], steps[: n - 1], 1 + alpha), steps[n - 1] ** alpha)
+        largest = max(largest, squares[0] * t**alpha + weights @ np.diff(squares[: n + 1]) / (1 + alpha))
+    return math.sqrt(largest / math.gamma(1 + alpha))

@@ -1,0 +1,103 @@
+"""The projections of the paper's Section 3, and its discrete Laplacian. All are collective.
+
+`bcs` is as in `Problem`: left out, the result is zero on the boundary.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from kirchfrac.fractional.grids import checked_times
+from kirchfrac.problem import Problem, coefficient, expressions
+from kirchfrac.results import Snapshots
+from kirchfrac.spatial.assembly import Assembler, set_values
+from kirchfrac.spatial.boundary import Boundary
+from kirchfrac.spatial.linear import LinearSolver
+from kirchfrac.spatial.memory import memory_integrand
+from kirchfrac.spatial.operators import Operators
+from kirchfrac.spatial.options import SolverOptions
+from kirchfrac.spatial.projection import Projector, as_field
+from kirchfrac.symbolic.coercion import as_expression
+from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals, time_symbols
+
+
+class _Tools(NamedTuple):
+    assembler: Assembler
+    boundary: Boundary
+    projector: Projector
+
+
+@contextmanager
+def _tools(problem: Problem, name: str = "u") -> Iterator[_Tools]:
+    data = expressions(problem)
+    with Assembler(problem.V, problem.quadrature_degree) as assembler:
+        boundary = Boundary(assembler, data.bcs)
+        linear = LinearSolver(Operators(assembler, data.diffusion), boundary.fixed, SolverOptions())
+        yield _Tools(assembler, boundary, Projector(linear, name))
+
+
+def l2_projection(V: fem.FunctionSpace, u: Any, *, bcs: Any = None) -> fem.Function:
+    """P u, with (P u, v) = (u, v). `u` is a number, UFL expression, Function or NumPy function of x."""
+    with _tools(Problem(V, 1, bcs=bcs)) as (_, boundary, projector):
+        return set_values(fem.Function(V), projector.l2(as_field("u", u, V), boundary.values(0.0)))
+
+
+def ritz_projection(V: fem.FunctionSpace, u: Any, *, bcs: Any = None) -> fem.Function:
+    """R u, with (grad R u, grad v) = (grad u, grad v), for a continuous u.
+
+    Without Dirichlet values it keeps the mean of u.
+    """
+    with _tools(Problem(V, 1, bcs=bcs)) as (_, boundary, projector):
+        field = as_field("u", u, V)
+        return set_values(fem.Function(V), projector.ritz(field, projector.l2(field, boundary.values(0.0))))
+
+
+def discrete_laplacian(u: fem.Function, *, weight: Any = 1, bcs: Any = None) -> fem.Function:
+    """Delta_h u, with -(Delta_h u, v) = (weight grad u, grad v). It is zero wherever `bcs` fixes u."""
+    V = u.function_space
+    weight = as_expression("weight", weight, V.mesh, shapes=((), (V.mesh.geometry.dim,) * 2))
+    with _tools(Problem(V, 1, bcs=bcs)) as (assembler, _, projector):
+        load = projector.load(-ufl.dot(weight * ufl.grad(u), ufl.grad(assembler.test)))
+        return set_values(fem.Function(V), projector.with_mass(load))
+
+
+def ritz_volterra_projection(
+    problem: Problem, solution: Callable[[Expr], Expr], times: ArrayLike
+) -> Mapping[float, fem.Function]:
+    """The modified Ritz-Volterra projection W of u = `solution(t)`, by time:
+
+        M(|grad u|^2) (grad(u - W), grad v) = int_0^t B(t, s, u(s) - W(s), v) ds
+
+    The integral is taken by trapezoids and a last left rectangle, with one assembly for each past time.
+    """
+    V, data, grid = problem.V, expressions(problem), checked_times(times)
+    now, then = (as_expression("solution", solution, V.mesh, of=time_symbols(V.mesh, name)) for name in "ts")
+    with _tools(problem, "solution") as (assembler, boundary, projector):
+        earlier, v = fem.Function(V), assembler.test
+        diffusion = 1 if data.diffusion is None else data.diffusion
+        memory = ufl.as_ufl(memory_integrand(data.memory, then - earlier, v))
+        integrands = [now * v, ufl.dot(diffusion * ufl.grad(now), ufl.grad(v)), memory]
+        mean, energy, remembered = (projector.assembling(integrand) for integrand in integrands)
+        gradient_squared = assembler.squared_norm(ufl.grad(now))
+        symbols = terminals(now, Time) + terminals(memory, Time)
+
+        values: dict[float, np.ndarray] = {}
+        weights, steps = np.zeros(len(grid)), np.diff(grid)
+        for n, t in enumerate(grid.tolist()):
+            integral = np.zeros(assembler.size)
+            for j, (s, earlier_values) in enumerate(values.items()):
+                set_time(symbols, t, s)
+                set_values(earlier, earlier_values)
+                integral += (weights[j] + (steps[j] if j == n - 1 else 0)) * remembered()
+            set_time(symbols, t)
+            m = coefficient(problem, assembler.scalar(gradient_squared), t)
+            start = projector.with_mass(mean(), boundary.values(t))
+            values[t] = projector.with_stiffness(energy() - integral / m, start)
+            if n:
+                weights[n - 1 : n + 1] += steps[n - 1] / 2
+    return Snapshots(V, values)

@@ -1,0 +1,61 @@
+"""The system of fractional ordinary differential equations that the finite elements make."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.problem import Problem, expressions
+from kirchfrac.spatial.assembly import Assembler
+from kirchfrac.spatial.boundary import Boundary
+from kirchfrac.spatial.load import Load
+from kirchfrac.spatial.memory import memory_integrand
+from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
+
+
+class SemiDiscreteSystem:
+    """In the rows `free`, the coefficients U(t) of the finite element solution satisfy
+
+        mass D^alpha U + M(U . gradient U) stiffness U = load(t) + int_0^t memory(t, s) U(s) ds.
+
+    All is collective. Each matrix is new, has no boundary conditions, and is the caller's to destroy.
+
+    Attributes:
+        free: This rank's own degrees of freedom that have no Dirichlet value.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._data = data = expressions(problem)
+        with Assembler(problem.V, problem.quadrature_degree) as assembler:
+            boundary = Boundary(assembler, data.bcs)
+            self._load = Load(assembler, [(data.source, assembler.dx), *boundary.fluxes])
+        self._assembler, self._u, self._v = assembler, assembler.trial, assembler.test
+        self.free = np.setdiff1d(np.arange(assembler.size), boundary.fixed)
+
+    def mass(self) -> PETSc.Mat:
+        return self._matrix(self._u * self._v)
+
+    def gradient(self) -> PETSc.Mat:
+        return self._matrix(ufl.dot(ufl.grad(self._u), ufl.grad(self._v)))
+
+    def stiffness(self) -> PETSc.Mat:
+        diffusion = 1 if self._data.diffusion is None else self._data.diffusion
+        return self._matrix(ufl.dot(diffusion * ufl.grad(self._u), ufl.grad(self._v)))
+
+    def memory(self, t: float, s: float) -> PETSc.Mat:
+        """Row i and column j hold B(t, s, basis_j, basis_i)."""
+        zero = fem.Constant(self._assembler.mesh, 0.0) * self._u * self._v
+        integrand = zero + memory_integrand(self._data.memory, self._u, self._v)
+        set_time(terminals(integrand, Time), t, s)
+        return self._matrix(integrand)
+
+    def load(self, t: float) -> Array:
+        """This rank's own entries."""
+        return self._load(float(t))
+
+    def _matrix(self, integrand: Expr) -> PETSc.Mat:
+        matrix = fem_petsc.assemble_matrix(self._assembler.form(integrand * self._assembler.dx))
+        matrix.assemble()
+        return matrix

@@ -1,0 +1,106 @@
+"""Convergence studies."""
+
+import csv
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kirchfrac.control.adaptive import Adaptive
+from kirchfrac.errors import InputError
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.parallel import together
+from kirchfrac.stepping import steps
+from kirchfrac.verification.manufactured import Manufactured
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The largest errors over the steps n >= 1 of several runs. Printing it gives a table.
+
+    Rates are taken between neighbours: against h if the meshes differ, and otherwise against 1 / N.
+
+    Attributes:
+        h: The largest cell diameter of each run.
+        N: Its number of steps.
+        l2: Its error in L-infinity(L2).
+        h1: Its error in L-infinity(H1), as the seminorm.
+    """
+
+    h: Array
+    N: Array
+    l2: Array
+    h1: Array
+    _comm: MPI.Comm
+
+    @property
+    def l2_rates(self) -> Array:
+        return self._rates(self.l2)
+
+    @property
+    def h1_rates(self) -> Array:
+        return self._rates(self.h1)
+
+    @property
+    def _is_in_space(self) -> bool:
+        return not np.allclose(self.h, self.h[0], atol=0)
+
+    def _rates(self, errors: Array) -> Array:
+        return np.diff(np.log(errors)) / np.diff(np.log(self.h if self._is_in_space else 1 / self.N))
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        l2_rates, h1_rates = [None, *self.l2_rates], [None, *self.h1_rates]
+        return list(zip(self.h, self.N, self.l2, l2_rates, self.h1, h1_rates, strict=True))
+
+    def __str__(self) -> str:
+        lines = [f"{'h':>10} {'N':>7} {'L2 error':>11} {'rate':>6} {'H1 error':>11} {'rate':>6}"]
+        for h, N, l2, l2_rate, h1, h1_rate in self._rows():
+            l2_rate, h1_rate = ("" if rate is None else f"{rate:.3f}" for rate in (l2_rate, h1_rate))
+            lines.append(f"{h:10.4g} {N:7d} {l2:11.4e} {l2_rate:>6} {h1:11.4e} {h1_rate:>6}")
+        return "\n".join(lines)
+
+    def write_csv(self, path: str | Path) -> None:
+        """Collective; rank 0 writes."""
+        with together(self._comm):
+            if self._comm.rank == 0:
+                with Path(path).open("w", newline="") as file:
+                    csv.writer(file).writerows([("h", "N", "l2", "l2_rate", "h1", "h1_rate"), *self._rows()])
+
+    def plot(self, axes: "Axes | None" = None, *, label: str = "") -> "Axes":
+        """Draw the errors on log-log axes, new ones unless given. `axes.figure.savefig` saves them."""
+        if axes is None:
+            from matplotlib import pyplot
+
+            axes = pyplot.subplots(layout="constrained")[1]
+        sizes, prefix = self.h if self._is_in_space else self.N, f"{label}: " if label else ""
+        for name, errors, style in (("L^2", self.l2, "o-"), ("H^1", self.h1, "s--")):
+            rate = f", rate {self._rates(errors)[-1]:.2f}" if len(errors) > 1 else ""
+            axes.loglog(sizes, errors, style, label=rf"{prefix}$L^\infty({name})${rate}")
+        axes.set_xticks(sizes, [f"{size:.3g}" if self._is_in_space else str(size) for size in sizes])
+        axes.set_xticks([], minor=True)
+        axes.set(xlabel="cell diameter $h$" if self._is_in_space else "steps $N$", ylabel="error")
+        axes.legend()
+        return axes
+
+
+def convergence_study(runs: Iterable[tuple[Manufactured, ArrayLike | Adaptive]], **options: Any) -> Study:
+    """Solve each manufactured problem on its times, with the options of `steps`. Collective."""
+    rows = []
+    for case, times in runs:
+        mesh = case.problem.V.mesh
+        errors = [case.errors(step.u, step.t) for step in steps(case.problem, times, **options) if step.n]
+        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        h = mesh.comm.allreduce(mesh.h(mesh.topology.dim, cells).max(initial=0), MPI.MAX)
+        rows.append((h, len(errors), *np.max(errors, axis=0)))
+    if not rows:
+        raise InputError("runs is empty. Pass pairs of a Manufactured and its times.")
+    h, N, l2, h1 = map(np.array, zip(*rows, strict=True))
+    return Study(h, N, l2, h1, mesh.comm)
