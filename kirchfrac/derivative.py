@@ -31,6 +31,7 @@ class CaputoDerivative:
 
     Attributes:
         t: A Constant with the time at which the coming step imposes the equation.
+        previous: A Function with the last accepted value.
     """
 
     def __init__(
@@ -45,7 +46,7 @@ class CaputoDerivative:
         if len(V.component()):
             V, dofs = V.collapse()
             self._dofs = np.ravel(dofs)
-        self._previous, self._past = fem.Function(V), fem.Function(V)
+        self.previous, self._past = fem.Function(V), fem.Function(V)
         with together(self._comm):
             self._times, self._scheme = checked_times(times), scheme_named(scheme, alpha)
             kernel = CaputoKernel(self._scheme.alpha, self._times[-1])
@@ -55,16 +56,19 @@ class CaputoDerivative:
         self.t, self._lead = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
         self._offset = fem.Constant(V.mesh, self._scheme.offset)
         self._n = 0
-        self._previous.x.array[:] = self._current_values()
+        self.previous.x.array[:] = self._current_values()
         self._prepare()
 
     def __call__(self, u: Expr) -> Expr:
         """The derivative at `t`, for the new value `u`: a trial function, a Function or a field of one."""
         return self._lead * self._increment(u) + self._past
 
-    def at(self, u: Expr) -> Expr:
-        """The solution at `t`, for the new value `u`. With "l1" it is `u` itself."""
-        increment = self._increment(u)
+    def at(self, u: Expr, before: Expr | None = None) -> Expr:
+        """The solution at `t`, for the new value `u`. With "l1" it is `u` itself.
+
+        For another field of a system, give its value at the last accepted time as `before`.
+        """
+        increment = self._increment(u) if before is None else u - before
         return u - self._offset * increment if self._scheme.offset else u
 
     def accept(self) -> None:
@@ -75,17 +79,17 @@ class CaputoDerivative:
             )
         values = self._current_values()
         self._n += 1
-        self._history.append(self._times[self._n], values - self._previous.x.array)
-        self._previous.x.array[:] = values
+        self._history.append(self._times[self._n], values - self.previous.x.array)
+        self.previous.x.array[:] = values
         if self._n + 1 < len(self._times):
             self._prepare()
 
     def _increment(self, u: Expr) -> Expr:
-        if (shape := getattr(u, "ufl_shape", None)) != self._previous.ufl_shape:
+        if (shape := getattr(u, "ufl_shape", None)) != self.previous.ufl_shape:
             raise InputError(
-                f"u must be UFL of shape {self._previous.ufl_shape}, as the Function is, not {shape}."
+                f"u must be UFL of shape {self.previous.ufl_shape}, as the Function is, not {shape}."
             )
-        return u - self._previous
+        return u - self.previous
 
     def _current_values(self) -> np.ndarray:
         self._u.x.scatter_forward()

@@ -9,7 +9,7 @@ from kirchfrac.errors import InputError, SolveError, warn
 from kirchfrac.fractional.arrays import Array, State, part, prefixed
 from kirchfrac.fractional.history import History
 from kirchfrac.fractional.kernels import CaputoKernel
-from kirchfrac.fractional.volterra import VolterraSum, report_exact_sum
+from kirchfrac.fractional.volterra import VolterraSum
 from kirchfrac.parallel import global_sum
 from kirchfrac.problem import Problem, coefficient, expressions
 from kirchfrac.schemes.scheme import Level, Scheme
@@ -25,8 +25,6 @@ from kirchfrac.spatial.operators import Operators
 from kirchfrac.spatial.options import SolverOptions
 from kirchfrac.spatial.step_equation import StepEquation, StepSolution
 from kirchfrac.stats import timed
-
-_GROWING_FLIPS = 3
 
 
 class Attempt(NamedTuple):
@@ -67,10 +65,8 @@ class Evolution:
 
         memory = MemoryOperator(assembler, data.memory, future, fast=fast)
         self.memory = None if memory.is_zero else memory
-        if fast and not memory.is_smooth:
-            report_exact_sum("it switches, jumps or kinks in t or s")
-        self._volterra = VolterraSum(size, memory.kernels if fast and memory.is_smooth else None, future)
-        self._flips = 0
+        self._volterra = VolterraSum(size, memory.kernels if memory.compresses else None, future)
+        self._has_warned = False
 
         u0 = initial_values(data.initial, self.linear, self._boundary.values(0.0))
         self.level = Level(0, 0.0, u0, 0.0, np.zeros(size), self._kirchhoff(u0, 0.0))
@@ -142,25 +138,30 @@ class Evolution:
         if self.memory:
             with timed(stats, "memory"):
                 self._volterra.append(level.t, level.u)
-                self._watch_for_flips(self.level.increment, level.increment, level.t)
+                if not self._has_warned:
+                    self._watch_memory(attempt)
         self.level = level
         stats.steps += 1
         stored = self._history.stored_vectors + self._volterra.stored_vectors
         stats.stored_vectors = max(stats.stored_vectors, stored)
         self.scheme.review(level, attempt.solution.coefficient)
 
-    def _watch_for_flips(self, before: Array, now: Array, t: float) -> None:
+    def _watch_memory(self, attempt: Attempt) -> None:
         """The memory term is explicit. Too strong for the step, it makes u flip to and fro and grow."""
-        if self._flips < _GROWING_FLIPS:
-            u = self.level.u
-            products = [before @ now, before @ before, u @ u]
-            overlap, size, level = global_sum(self.assembler.comm, products)
-            self._flips = self._flips + 1 if -overlap > size > 1e-12 * level else 0
-            if self._flips == _GROWING_FLIPS:
-                warn(
-                    f"The solution flips and grows from step to step at t = {t:.3g}: the steps are too long "
-                    "for the memory term. Keep step * |b2| below M, or use Adaptive steps."
-                )
+        assembler, last, new, (t, k, *_) = self.assembler, self.level, attempt.level, attempt.equation
+        w, before = new.increment, last.increment
+        overlap, size, level = global_sum(assembler.comm, [before @ w, before @ before, last.u @ last.u])
+        if self.memory is None or not -overlap > size > 1e-12 * level:
+            return
+        explicit = self.memory.apply(t, np.array([last.t]), np.array([t - last.t]), w[None])
+        implicit = k * assembler.times(self.operators.mass, w)
+        implicit += attempt.solution.coefficient * assembler.times(self.operators.stiffness, w)
+        if abs(assembler.dot(w, explicit)) > assembler.dot(w, implicit):
+            self._has_warned = True
+            warn(
+                f"The solution flips and grows from step to step at t = {new.t:.3g}: the steps are too long "
+                "for the memory term. Keep step * |b2| below M, or use Adaptive steps."
+            )
 
     def state(self) -> State:
         n, t, u, step, increment, _ = self.level

@@ -106,6 +106,8 @@ class AdaptiveControl:
             if error <= tol or is_at_floor:
                 break
             stats.rejected_steps += 1
+            if last.n == 0:  # shows a hopeless tolerance long before a run from rest would
+                self._largest = max(self._largest, self._estimate.size(attempt.level.u))
         self._estimate.accept()
         self._note_floor(error > tol, t)
         self._limit_step(attempt)

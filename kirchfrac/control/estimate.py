@@ -29,7 +29,7 @@ class ErrorEstimate:
         """After t = 0 or a break point, `is_restart`: the past then says nothing of the slope."""
         evolution = self._evolution
         if is_restart:  # like t^alpha, u strays from a line by a good part of its change
-            in_u = evolution.operators.norm(attempt.level.increment) / 2
+            in_u = evolution.operators.norm(attempt.level.increment) / 4
         else:
             in_u = self._from_curvature(attempt)
         return (
@@ -40,17 +40,17 @@ class ErrorEstimate:
         self._source, self._bend = self._new_source, self._new_bend
 
     def _from_curvature(self, attempt: Attempt) -> float:
-        """How far u strays from a line, which bounds Alikhanov's error; and L1's truncation error."""
+        """Half of how far u strays from a line, which is about Alikhanov's error; or L1's truncation error."""
         evolution, new, last = self._evolution, attempt.level, self._evolution.level
         ratio, alpha = new.step / last.step, evolution.problem.alpha
         second = (new.increment - ratio * last.increment) * (2 * ratio / (1 + ratio))  # step^2 u''
         size = evolution.operators.norm(second)
         if not (constant := evolution.scheme.truncation_constant) or not size:
-            return size / 8
+            return size / 16
         # The defect lasts about as long as u' takes to change.
         lasts = min(max(new.step * evolution.operators.norm(new.increment) / size, new.step), new.t)
         defect = constant * new.step**-alpha * evolution.assembler.times(evolution.operators.mass, second)
-        return max(size / 8, evolution.galerkin.response(lasts**-alpha, new.kirchhoff, defect))
+        return max(size / 16, evolution.galerkin.response(lasts**-alpha, new.kirchhoff, defect))
 
     def _from_memory(self, attempt: Attempt) -> float:
         """The last rectangle against a trapezoid."""

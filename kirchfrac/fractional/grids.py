@@ -25,12 +25,10 @@ def graded(T: float, N: int, grading: float) -> Array:
 def checked_times(times: ArrayLike) -> Array:
     """A copy of `times` as floats, if it is a grid."""
     mend = "Pass an increasing array that starts at 0, such as graded_times(T, N, grading)."
-    if np.iscomplexobj(times):
-        raise InputError(f"times must be real. {mend}")
     try:
-        grid = np.array(times, dtype=np.float64)
+        grid = np.asarray(times).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError):
-        raise InputError(f"times must be an array of numbers, not {type(times).__name__}. {mend}") from None
+        raise InputError(f"times must be an array of numbers, all real, not {times!r:.60}. {mend}") from None
     if grid.ndim != 1 or len(grid) < 2:
         raise InputError(f"times must be a flat array of two or more, not of shape {grid.shape}. {mend}")
     if not np.isfinite(grid).all():

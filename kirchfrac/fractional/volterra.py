@@ -17,7 +17,7 @@ TOLERANCE = 1e-9  # on each of the kernel's values, relative to its largest so f
 _MERGE_TOLERANCE = 1e-13  # errors add up over the merges of a run
 _BLOCK = 24
 _MOST_NODES = 160
-_MOST_FUTURE_TIMES = 512
+_MOST_FUTURE_TIMES = 256
 _MOST_WITNESSES = 16
 
 # kernels(t, s): the values of several scalar kernels, along a new first axis. t and s broadcast.
@@ -86,13 +86,19 @@ class VolterraSum:
             return self._stop_merging("it is not finite at some later time")
         # Judging each time by the largest value up to then suits growing and decaying kernels alike.
         scales = np.maximum(np.maximum.accumulate(np.abs(values).max(axis=2), axis=1), self._scales[:, None])
-        values = (values / np.maximum(scales, 1e-300)[:, :, None]).reshape(-1, values.shape[2])
-        at_witnesses, at_nodes = values[:, :count], values[:, count:-1]
+        scales = np.maximum(scales, 1e-300)
+        values = values[:, :, :-1] / scales[:, :, None]
+        noise = 1 + (np.log(scales[:, -1:]) - np.log(scales)) / 16  # exp(-x) is only good to x round-offs
 
-        _, kept, interpolation, converged = skeleton(at_nodes, _MERGE_TOLERANCE, _MOST_NODES)
+        # Fit at every other time. The times in between, and the witnesses, test the fit.
+        fitted = (values[:, ::2, count:] / noise[:, ::2, None]).reshape(-1, len(nodes))
+        _, kept, interpolation, converged = skeleton(fitted, _MERGE_TOLERANCE, _MOST_NODES)
         witness_weights = interpolation[:, : self._merged] @ self._witness_weights
-        drift = np.abs(at_nodes[:, kept] @ witness_weights - at_witnesses).max(initial=0)
-        if not converged or drift > TOLERANCE / 10:
+        values = values.reshape(-1, values.shape[2])
+        error = np.abs(
+            values[:, count:][:, kept] @ np.hstack([witness_weights, interpolation]) - values
+        ).max()
+        if not converged or error > TOLERANCE / 10:
             return self._stop_merging(f"{len(kept)} nodes do not reach the tolerance of {TOLERANCE:g}")
 
         weights = np.zeros((len(kept) + 1, len(self._nodes)))
@@ -108,11 +114,12 @@ class VolterraSum:
         return None
 
     def _times_ahead(self) -> Array:
-        """The coming times, and more just ahead, where kernels of t - s change fastest."""
-        now = self._nodes[-1]
-        near = now + np.geomspace((now - self._nodes[-2]) / 16, self._future[-1] - now, 32)
+        """The coming times, more just ahead where kernels of t - s change fastest, and those halfway."""
+        now, end = self._nodes[-1], self._future[-1]
+        near = np.minimum(now + np.geomspace((now - self._nodes[-2]) / 16, end - now, 48), end)
         coming = thinned(self._future[np.searchsorted(self._future, now) :], _MOST_FUTURE_TIMES)
-        return np.sort(np.concatenate([[now], np.minimum(near, self._future[-1]), coming]))
+        times = np.sort(np.concatenate([near, coming, np.linspace(now, end, 64)]))
+        return np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
 
     def _add_witness(self, node: float, weights: Array) -> None:
         self._witnesses = np.append(self._witnesses, node)

@@ -56,6 +56,8 @@ class Assembler(ExitStack):
         return self._compile(fem.form, form)
 
     def expression(self, expr: Expr, points: Array) -> fem.Expression:
+        if not ufl.domain.extract_domains(expr):  # DOLFINx evaluates nothing that has no mesh
+            expr = expr * fem.Constant(self.mesh, 1.0)
         return self._compile(fem.Expression, expr, points, comm=self.comm)
 
     def tabulate(self, expr: Expr, points: Array) -> Array:

@@ -83,16 +83,28 @@ class _Values:
         return self._expression.eval(self._mesh, self._cells).ravel()[self._places]
 
 
+def exterior_facets(mesh: meshes.Mesh) -> Indices:
+    """Those that this rank owns. Collective."""
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    exterior = meshes.exterior_facet_indices(topology)
+    if topology.dim > 1 or mesh.comm.size == 1:
+        return exterior
+    # On intervals without ghost cells, DOLFINx 0.11 counts the points between ranks as exterior.
+    cells_met = la.vector(topology.index_map(0))
+    np.add.at(cells_met.array, topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local], 1)
+    cells_met.scatter_reverse(la.InsertMode.add)
+    return exterior[cells_met.array[exterior] == 1]
+
+
 def _facets(assembler: Assembler, bc: Dirichlet | Flux, index: int) -> Indices:
     name, mesh = f"bcs[{index}].where", assembler.mesh
-    dimension = mesh.topology.dim
-    mesh.topology.create_connectivity(dimension - 1, dimension)
-    exterior = meshes.exterior_facet_indices(mesh.topology)
+    exterior = exterior_facets(mesh)
     if bc.where is None:
         return exterior
     with together(mesh.comm):
         facets = _chosen_facets(name, mesh, bc.where)
-    if isinstance(bc, Flux):
+    if isinstance(bc, Flux) or callable(bc.where):
         facets = np.intersect1d(facets, exterior)
     if not global_sum(mesh.comm, len(facets)):
         raise InputError(f"{name} selects no facet of the boundary. Check the tag or the marker function.")

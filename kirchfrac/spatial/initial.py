@@ -1,6 +1,7 @@
 """The discrete initial value."""
 
 import logging
+from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -60,9 +61,10 @@ def initial_values(initial: Any, linear: LinearSolver, boundary: Array) -> Array
 
     best = projector.l2(u0, boundary)
     if not may_jump_in_space(u0):
-        ritz = projector.ritz(u0, start=best)
-        distance, norm = linear.operators.norm(ritz - best), linear.operators.norm(best)
-        if distance <= 1e-9 * norm or distance <= _RITZ_GONE_WRONG * projector.error(u0, best):
-            return ritz
+        with suppress(InputError):  # the gradient of a steep function may overflow
+            ritz = projector.ritz(u0, start=best)
+            distance, norm = linear.operators.norm(ritz - best), linear.operators.norm(best)
+            if distance <= 1e-9 * norm or distance <= _RITZ_GONE_WRONG * projector.error(u0, best):
+                return ritz
     logger.info("initial may jump, or is too steep for the mesh: the run starts from its L2 projection.")
     return best

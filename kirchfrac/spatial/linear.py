@@ -76,6 +76,7 @@ class LinearSolver:
         )
         with options.applied(self._defaults):
             self._ksp.setFromOptions()
+        self._ksp.setErrorIfNotConverged(False)  # `_check` raises, and says more
         self.tolerance: float = self._ksp.getTolerances()[0]
         self._is_direct = self._ksp.getType() == "preonly"
 

@@ -9,6 +9,7 @@ import ufl
 from kirchfrac.errors import InputError
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.grids import thinned
+from kirchfrac.fractional.volterra import report_exact_sum
 from kirchfrac.spatial.assembly import Assembler
 from kirchfrac.spatial.mixed_kernel import MixedKernel
 from kirchfrac.symbolic.separation import is_one, separated, switches_in_time
@@ -23,8 +24,7 @@ class MemoryOperator:
     exp(-x (t - s)), is a `MixedKernel`, which is approximated only if `fast`.
 
     Attributes:
-        is_smooth: Whether the coefficients are free of switches in t and s. Samples cannot show what
-            a switch does between them, so only then may they be compressed.
+        compresses: Whether `kernels` show all that B does, so that the past may be merged.
     """
 
     def __init__(
@@ -38,15 +38,21 @@ class MemoryOperator:
                 group = products if is_one(mixed) else others
                 group[time * mixed] = group.get(time * mixed, 0) + space * integrand
         self.is_zero = not (products or others)
-        self.is_smooth = not any(map(switches_in_time, [*products, *others]))
         self._factors = Evaluator(list(products))
         self._matrices = [assembler.matrix(assembler.form(part * assembler.dx)) for part in products.values()]
         self._mixed = [MixedKernel(assembler, kernel, part) for kernel, part in others.items()]
         if not self.is_zero:
             self._check_finite(thinned(future, 64), " or ".join(f"memory.{name}" for name in coefficients))
-        if fast and self.is_smooth:
-            for kernel in self._mixed:
-                kernel.separate(future)
+        self.compresses = fast and self._prepare_compression([*products, *others], future)
+
+    def _prepare_compression(self, kernels: list[Expr], future: Array) -> bool:
+        if any(map(switches_in_time, kernels)):  # samples cannot show what a switch does between them
+            report_exact_sum("it switches, jumps or kinks in t or s")
+            return False
+        if not all(kernel.separate(future) for kernel in self._mixed):
+            report_exact_sum("its shape in x changes too much with t and s")
+            return False
+        return True
 
     def _check_finite(self, times: Array, names: str) -> None:
         if not (finite := np.isfinite(self.kernels(times, times)).all(axis=0)).all():

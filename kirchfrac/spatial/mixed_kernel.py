@@ -1,6 +1,5 @@
 """A memory coefficient in which x does not factor out, and how to make it do so numerically."""
 
-import logging
 from functools import cached_property
 
 import basix.ufl
@@ -19,10 +18,8 @@ from kirchfrac.symbolic.separation import Dependence
 from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
 from kirchfrac.symbolic.tape import Evaluator
 
-logger = logging.getLogger(__name__)
-
 _POOL = 400
-_MOST_MATRICES = 48
+_MOST_MATRICES = 64
 _WITNESSES = 4
 _ROUNDS = 6
 
@@ -73,8 +70,11 @@ class MixedKernel:
         form = assembler.form(ufl.action(self._kernel * self._integrand * assembler.dx, u))
         return u, form, terminals(self._kernel, Time)
 
-    def separate(self, future: Array) -> None:
-        """Choose the x_k from a pool, try them at every quadrature point, and pool the worst until all pass."""
+    def separate(self, future: Array) -> bool:
+        """Choose the x_k from a pool, try them at every quadrature point, and pool the worst.
+
+        Returns whether all points passed in the end.
+        """
         features, comm = self._features(), self._assembler.comm
         t, s = _time_pairs(future)
         pool = self._points
@@ -85,23 +85,19 @@ class MixedKernel:
             scales = np.maximum(np.abs(values).max(axis=0), 1e-300)
             values /= scales
             rows, pairs, interpolation, converged = comm.bcast(skeleton(values, 1e-12, _MOST_MATRICES))
-            self._points = pool[:, rows + _spread_beside(rows, pool.shape[1])]
             if not converged:
                 break
             cardinals = np.array([self._values(features, t[j], s[j]) / scales[j] for j in pairs])
             factors = lu_factor(values[np.ix_(rows, pairs)].T)
             worst, error = self._worst_points(features, cardinals, interpolation, t, s, scales)
             if error <= TOLERANCE / 10:
+                self._points = pool[:, rows + _spread_beside(rows, pool.shape[1])]
                 witnesses = self._values(self._points[:, len(rows) :], t[pairs], s[pairs]) / scales[pairs]
                 self._at_witnesses = lu_solve(factors, witnesses.T).T
                 self._assemble(lu_solve(factors, cardinals, check_finite=False))
-                return
+                return True
             pool = np.hstack([pool, worst])
-        logger.warning(
-            "A memory coefficient will not separate into %d functions of x or fewer. It is assembled for "
-            "each stored vector at each step instead, which is exact but slow.",
-            _MOST_MATRICES,
-        )
+        return False
 
     def _worst_points(
         self, features: Array, snapshots: Array, interpolation: Array, t: Array, s: Array, scales: Array

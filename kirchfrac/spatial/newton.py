@@ -59,6 +59,7 @@ def solve_by_newton(
         outer.getPC().setPythonContext(SimpleNamespace(apply=system.callback(system.eliminate)))
         with linear.options.applied({}):
             snes.setFromOptions()
+        snes.setErrorIfNotConverged(False)
         snes.solve(None, unknowns)
 
         assembler.stats.newton_iterations += snes.getIterationNumber()

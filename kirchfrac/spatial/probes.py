@@ -13,19 +13,25 @@ from kirchfrac.parallel import global_sum
 
 
 class Probes:
-    """Every rank passes all the points and gets all the values. Creating and calling are collective."""
+    """Every rank passes all the points and gets all the values. Creating and calling are collective.
 
-    def __init__(self, mesh: Mesh, points: ArrayLike) -> None:
+    Attributes:
+        points: With three coordinates each.
+        is_outside: For each point. Only a lenient instance has such points, and their values are zero.
+    """
+
+    def __init__(self, mesh: Mesh, points: ArrayLike, *, lenient: bool = False) -> None:
         self._comm = comm = mesh.comm
-        padded = _padded(points, mesh.geometry.dim)
-        cells = _cells_holding(mesh, padded)
+        self.points = _padded(points, mesh.geometry.dim)
+        cells = _cells_holding(mesh, self.points)
         owners = np.where(cells >= 0, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
-        if (lost := owners == comm.size).any():
-            point = padded[lost][0, : mesh.geometry.dim].tolist()
+        self.is_outside = owners == comm.size
+        if self.is_outside.any() and not lenient:
+            point = self.points[self.is_outside][0, : mesh.geometry.dim].tolist()
             raise InputError(f"probes: the point {point} lies outside the mesh. Move it inside.")
         self._mine = owners == comm.rank
-        self._points, self._cells = padded[self._mine], cells[self._mine]
+        self._points, self._cells = self.points[self._mine], cells[self._mine]
 
     def __call__(self, u: fem.Function) -> Array:
         values = np.zeros(len(self._mine))
@@ -54,10 +60,11 @@ def _cells_holding(mesh: Mesh, points: Array) -> np.ndarray:
         padding = 1e-9 * np.abs(mesh.geometry.x).max(initial=0)
         tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding)
         candidates = geometry.compute_collisions_points(tree, points)
-        for index, point in enumerate(points):
-            if len(near := candidates.links(index)):
-                squares = geometry.squared_distance(
-                    mesh, mesh.topology.dim, near, np.tile(point, (len(near), 1))
-                )
-                cells[index] = near[squares.argmin()] if squares.min() <= padding**2 else -1
+        asked = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
+        if len(asked):
+            holds = (
+                geometry.squared_distance(mesh, mesh.topology.dim, candidates.array, points[asked])
+                <= padding**2
+            )
+            cells[asked[holds]] = candidates.array[holds]
     return cells

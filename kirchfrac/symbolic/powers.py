@@ -30,8 +30,6 @@ def _powers(name: str, expr: Expr) -> Powers:
     match expr:
         case Time():
             return [(1.0, 1.0)]
-        case classes.Variable():
-            return _powers(name, operands[0])
         case classes.Sum():
             return _powers(name, operands[0]) + _powers(name, operands[1])
         case classes.Product():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.corealg.traversal import unique_pre_traversal
 
 from kirchfrac.symbolic.symbols import Expr, Time
@@ -24,8 +24,8 @@ class Term(NamedTuple):
 
 
 def lowered(expr: Expr) -> Expr:
-    """A scalar expression without tensor algebra, free indices or derivatives of anything but Functions."""
-    return expand_indices(expand_derivatives(expr))
+    """A scalar expression without tensor algebra, variables or derivatives of anything but Functions."""
+    return expand_indices(strip_variables(expand_derivatives(expr)))
 
 
 class Dependence:
@@ -70,8 +70,6 @@ def _separate(expr: Expr, depends: Dependence) -> list[Term]:
         return []
     if "x" not in depends(expr):
         return [Term(time=expr)]
-    if isinstance(expr, classes.Variable):
-        return _separate(expr.ufl_operands[0], depends)
     only_space = depends(expr) == {"x"}
     if isinstance(expr, classes.Sum) and not only_space:
         return [term for operand in expr.ufl_operands for term in _separate(operand, depends)]

@@ -70,8 +70,6 @@ class Tape:
         self.outputs = [self._record(output) for output in outputs]
 
     def _record(self, expr: Expr) -> int:
-        while isinstance(expr, classes.Variable):
-            expr = expr.ufl_operands[0]
         if expr not in self._places:
             whole = type(expr) not in OPERATIONS or self._is_input(expr)
             operands = () if whole else tuple(self._record(operand) for operand in expr.ufl_operands)

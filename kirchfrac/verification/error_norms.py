@@ -13,16 +13,18 @@ from kirchfrac.spatial.assembly import Assembler
 from kirchfrac.symbolic.symbols import Expr
 
 
-def weighted_values(assembler: Assembler, fields: Sequence[Expr]) -> Array:
-    """By quadrature point, then value and gradient, then field, times the root of the point's weight.
+def jets(assembler: Assembler, fields: Sequence[Expr]) -> Array:
+    """By quadrature point, then value and gradient, then field. The test function is one for each basis function."""
+    table = ufl.as_matrix([[field, *assembler.gradient(field)] for field in fields])
+    values = assembler.tabulate(table.T, assembler.points)
+    return values.reshape(-1, values.shape[2], int(np.prod(values.shape[3:])))
 
-    Sums of their products are integrals. The test function counts as one field for each basis function.
-    """
-    root_volume = ufl.sqrt(abs(ufl.JacobianDeterminant(assembler.mesh)))
-    jets = ufl.as_matrix([[field, *assembler.gradient(field)] for field in fields])
-    values = assembler.tabulate(root_volume * jets.T, assembler.points)
-    values = values.reshape(*values.shape[:3], int(np.prod(values.shape[3:])))
-    return (values * np.sqrt(assembler.weights)[:, None, None]).reshape(-1, *values.shape[2:])
+
+def point_weights(assembler: Assembler) -> Array:
+    """Some rules have negative ones."""
+    return (
+        assembler.tabulate(abs(ufl.JacobianDeterminant(assembler.mesh)), assembler.points) * assembler.weights
+    ).ravel()
 
 
 class ErrorNorms:
@@ -34,7 +36,8 @@ class ErrorNorms:
     def __init__(self, V: fem.FunctionSpace, shapes: Sequence[Expr], degree: int) -> None:
         self._comm = V.mesh.comm
         with Assembler(V, degree) as assembler:
-            exact, basis = weighted_values(assembler, shapes), weighted_values(assembler, [assembler.test])
+            exact, basis = jets(assembler, shapes), jets(assembler, [assembler.test])
+            weights = sparse.diags_array(point_weights(assembler))
             self._nodal = np.column_stack([assembler.interpolate(ufl.as_ufl(g)) for g in shapes])
             dofs = np.repeat(V.dofmap.list[: assembler.cells], len(assembler.points), axis=0)
         starts = np.arange(len(dofs) + 1) * dofs.shape[1]
@@ -44,7 +47,7 @@ class ErrorNorms:
                 (basis[:, i].ravel(), dofs.ravel(), starts), (len(dofs), len(self._nodal))
             )
             error = sparse.hstack([at_points, sparse.csr_array(at_points @ self._nodal - exact[:, i])])
-            forms.append(error.T @ error)
+            forms.append(error.T @ weights @ error)
         self._forms = sparse.vstack([forms[0], sum(forms[1:])], format="csr")
 
     def __call__(self, u: fem.Function, amplitudes: Array) -> tuple[float, float]:

@@ -20,7 +20,7 @@ from kirchfrac.symbolic.coercion import as_expression
 from kirchfrac.symbolic.powers import power_terms
 from kirchfrac.symbolic.separation import may_jump_in_space
 from kirchfrac.symbolic.symbols import Expr, TimeFunction, time_symbols
-from kirchfrac.verification.error_norms import ErrorNorms, weighted_values
+from kirchfrac.verification.error_norms import ErrorNorms, jets, point_weights
 from kirchfrac.verification.memory_integral import divergence, memory_integral
 
 
@@ -105,5 +105,6 @@ class Manufactured:
     def _gradient_products(self, V: fem.FunctionSpace) -> Array:
         """(grad g_i, grad g_j)."""
         with Assembler(V, 2 * V.ufl_element().degree + 10) as assembler:
-            gradients = weighted_values(assembler, self._shapes)[:, 1:].reshape(-1, len(self._shapes))
-            return global_sum(assembler.comm, gradients.T @ gradients)
+            gradients = jets(assembler, self._shapes)[:, 1:]
+            products = np.einsum("p,pdi,pdj->ij", point_weights(assembler), gradients, gradients)
+            return global_sum(assembler.comm, products)

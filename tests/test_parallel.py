@@ -1,0 +1,91 @@
+"""The same answers on any number of ranks. The last test runs all those marked parallel under mpiexec."""
+
+from mpi4py import MPI
+
+import launch
+import numpy as np
+import pytest
+import ufl
+from cases import WORLD, affine, bump, space, stirred
+from dolfinx import fem, graph, mesh
+from test_convergence import test_alikhanov_order_in_time as alikhanov_order
+
+import kirchfrac as kf
+
+POINTS = [(0.3, 0.4), (0.5, 0.5), (0.9, 0.15)]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("scheme", "times"),
+    [
+        ("l1", kf.graded_times(1, 30, 2)),
+        ("l1-linearized", kf.graded_times(1, 30, 2)),
+        (None, kf.Adaptive(0.3, 1e-3)),
+    ],
+)
+def test_ranks_agree_with_a_serial_run(scheme, times):
+    def solve(comm):
+        V, x = space(10, 10, degree=2, comm=comm)
+        memory = kf.Memory(b2=lambda t, s: -ufl.exp(-x[0] * (t - s)), b1=lambda t, s: s * x)
+        return kf.solve(stirred(V, x, memory=memory), times, scheme=scheme, probes=POINTS)
+
+    shared, alone = solve(WORLD), solve(MPI.COMM_SELF)
+    np.testing.assert_array_equal(shared.times, alone.times)
+    np.testing.assert_allclose(shared.probes, alone.probes, atol=1e-9)
+    np.testing.assert_allclose(shared.kirchhoff, alone.kirchhoff, rtol=1e-9)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "owners", [[0] * 4 + [1, 1, 2, 2] + [0] * 4, [1] * 12], ids=["no boundary", "no cells"]
+)
+def test_ranks_that_own_no_boundary_or_nothing(owners):
+    def solve(comm):
+        def partition(comm, ranks, cell_types, cells):
+            count = len(cells[0]) // 2
+            return graph.adjacencylist(
+                np.array(owners[:count], dtype=np.int32).reshape(-1, 1) % ranks
+            )._cpp_object
+
+        line = mesh.create_unit_interval(comm, 12, partitioner=partition)
+        V, x = fem.functionspace(line, ("Lagrange", 1)), ufl.SpatialCoordinate(line)
+        if comm.size > 1:
+            nodes = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, 0]
+            assert not all(comm.allgather(bool((np.abs(nodes - 0.5) > 0.49).any())))
+        problem = kf.Problem(
+            V,
+            0.5,
+            kirchhoff=affine,
+            source=lambda t: ufl.sin(t + 3 * x[0]),
+            initial=bump(x),
+            memory=kf.Memory(b2=lambda t, s: -ufl.exp(-x[0] * (t - s))),
+            diffusion=1 + x[0],
+            bcs=[kf.Dirichlet(lambda t: t * x[0])],
+        )
+        return kf.solve(problem, kf.graded_times(1, 10, 2), probes=[0.2, 0.5]).probes
+
+    np.testing.assert_allclose(solve(WORLD), solve(MPI.COMM_SELF), atol=1e-9)
+
+
+@pytest.mark.parallel
+def test_groups_of_ranks_solve_different_problems():
+    group = WORLD.Split(WORLD.rank % 2)
+    size = 1 + WORLD.rank % 2
+    V, _ = space(6, comm=group)
+    result = kf.solve(kf.Problem(V, 1, source=size, bcs=[]), np.linspace(0, 1, 3 * size), probes=[0.5])
+    assert result.probes[-1, 0] == pytest.approx(size)
+    group.Free()
+
+
+@pytest.mark.parallel
+@pytest.mark.skipif(WORLD.size != 2, reason="the serial run has its own test")
+@pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9])
+def test_alikhanov_order_on_two_ranks(alpha):
+    alikhanov_order(alpha, 1.0)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_under_mpiexec(ranks):
+    arguments = ["-m", "mpi4py", "-m", "pytest", "-x", "-q", "-m", "parallel", "-p", "no:cacheprovider"]
+    assert " passed" in launch.python(*arguments, ranks=ranks, cwd=launch.ROOT, timeout=600).stdout
