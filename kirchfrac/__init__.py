@@ -1,6 +1,7 @@
 """The time-fractional Kirchhoff equation with memory, on FEniCSx."""
 
 from kirchfrac import _platform  # noqa: F401  # isort: skip
+from kirchfrac import io, verification
 from kirchfrac.conditions import Dirichlet, Flux, by_region
 from kirchfrac.control.adaptive import Adaptive
 from kirchfrac.derivative import CaputoDerivative
@@ -28,6 +29,8 @@ __all__ = [
     "__version__",
     "by_region",
     "graded_times",
+    "io",
     "solve",
     "steps",
+    "verification",
 ]

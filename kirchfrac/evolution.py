@@ -57,10 +57,10 @@ class Evolution:
         future = (np.linspace(0, times, 2049) if grid is None else grid)[1:]
         self.problem, self.scheme, self.assembler = problem, scheme, assembler
         self.operators = Operators(assembler, data.diffusion)
-        self._boundary = Boundary(assembler, data.bcs)
-        self.linear = LinearSolver(self.operators, self._boundary.fixed, options)
+        self.boundary = Boundary(assembler, data.bcs)
+        self.linear = LinearSolver(self.operators, self.boundary.fixed, options)
         self.galerkin = GalerkinSolver(problem, self.linear)
-        self.load = Load(assembler, [(data.source, assembler.dx), *self._boundary.fluxes])
+        self.load = Load(assembler, [(data.source, assembler.dx), *self.boundary.fluxes])
         self._history = History(CaputoKernel(problem.alpha, future[-1]), scheme, size, fast=fast, grid=grid)
 
         memory = MemoryOperator(assembler, data.memory, future, fast=fast)
@@ -68,7 +68,7 @@ class Evolution:
         self._volterra = VolterraSum(size, memory.kernels if memory.compresses else None, future)
         self._has_warned = False
 
-        u0 = initial_values(data.initial, self.linear, self._boundary.values(0.0))
+        u0 = initial_values(data.initial, self.linear, self.boundary.values(0.0))
         self.level = Level(0, 0.0, u0, 0.0, np.zeros(size), self._kirchhoff(u0, 0.0))
 
     def _kirchhoff(self, u: Array, t: float) -> float:
@@ -86,7 +86,7 @@ class Evolution:
         when = max(min(t - offset * (t - last.t), latest), last.t)
         with timed(stats, "source"):
             load = source = self.load(when)
-            boundary = self._boundary.values(latest)
+            boundary = self.boundary.values(latest)
         with timed(stats, "history"):
             lead, past = self._history.split(t)
         if self.memory and last.n:

@@ -1,7 +1,7 @@
 """Keeping ranks together: sums that all of them see, and errors that all of them raise."""
 
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -31,6 +31,13 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         failure = failure or next(other for other in failures if other is not None)
     if failure is not None:
         raise failure
+
+
+def on_rank_0[Answer](comm: MPI.Comm, task: Callable[[], Answer]) -> Answer:
+    """Do `task` once, and give every rank its answer or its error. Collective."""
+    with together(comm):
+        answer = task() if comm.rank == 0 else None
+    return comm.bcast(answer) if comm.size > 1 else answer  # type: ignore[return-value]
 
 
 def _sendable(error: Exception | None) -> Exception | None:

@@ -59,9 +59,7 @@ class GalerkinSolver:
                 solved_for = m
             elif is_accurate or attempt > 2:
                 return StepSolution(change, u, m)
-        raise SolveError(
-            f"The Kirchhoff coefficient did not settle in {_MOST_ROUNDS} rounds. Take shorter steps."
-        )
+        raise SolveError(f"The Kirchhoff coefficient did not settle in {_MOST_ROUNDS} rounds. Take shorter steps.")
 
     def response(self, k: float, m: float, force: Array) -> float:
         """The L2 norm of the w in the subspace with (k mass + m stiffness) w = force. Collective."""

@@ -15,7 +15,6 @@ from kirchfrac.parallel import together
 from kirchfrac.spatial.linear import LinearSolver
 from kirchfrac.spatial.projection import Projector, as_field
 from kirchfrac.symbolic.separation import Dependence, lowered, may_jump_in_space
-from kirchfrac.symbolic.symbols import Expr
 from kirchfrac.symbolic.tape import Evaluator
 
 logger = logging.getLogger(__name__)

@@ -71,9 +71,7 @@ class LinearSolver:
         self._ksp.setOptionsPrefix(options.prefix)
         self._ksp.setOperators(self._matrix, self._lagged)
         self._ksp.setTolerances(rtol=TOLERANCE, max_it=2000)
-        self._defaults = (
-            {} if "ksp_type" in options else {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
-        )
+        self._defaults = {} if "ksp_type" in options else {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
         with options.applied(self._defaults):
             self._ksp.setFromOptions()
         self._ksp.setErrorIfNotConverged(False)  # `_check` raises, and says more

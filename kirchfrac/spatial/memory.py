@@ -27,9 +27,7 @@ class MemoryOperator:
         compresses: Whether `kernels` show all that B does, so that the past may be merged.
     """
 
-    def __init__(
-        self, assembler: Assembler, coefficients: dict[str, Expr], future: Array, *, fast: bool
-    ) -> None:
+    def __init__(self, assembler: Assembler, coefficients: dict[str, Expr], future: Array, *, fast: bool) -> None:
         self._assembler = assembler
         products: dict[Expr, Expr] = {}
         others: dict[Expr, Expr] = {}

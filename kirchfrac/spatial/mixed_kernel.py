@@ -38,9 +38,7 @@ class MixedKernel:
     def __init__(self, assembler: Assembler, kernel: Expr, integrand: Expr) -> None:
         self._assembler, self._kernel, self._integrand = assembler, kernel, integrand
         depends = Dependence()
-        self._evaluate = Evaluator(
-            [kernel], is_field=lambda node: depends(node) == {"x"} and _is_number(node)
-        )
+        self._evaluate = Evaluator([kernel], is_field=lambda node: depends(node) == {"x"} and _is_number(node))
         self._points = self._pool(self._features())
         self._matrices: list[PETSc.Mat] = []
         self._at_witnesses = np.empty((0, 0))
@@ -152,9 +150,7 @@ def _spread_beside(taken: list[int], count: int) -> list[int]:
 
 def _time_pairs(future: Array) -> tuple[Array, Array]:
     """Pairs with s <= t: many s for a few t, and a few s for many t."""
-    many = np.concatenate(
-        [np.linspace(0, 1, 33), np.geomspace(1e-6, 0.03, 12), 1 - np.geomspace(1e-3, 0.03, 4)]
-    )
+    many = np.concatenate([np.linspace(0, 1, 33), np.geomspace(1e-6, 0.03, 12), 1 - np.geomspace(1e-3, 0.03, 4)])
     grids = [np.meshgrid(thinned(future, 24), many), np.meshgrid(thinned(future, 512), [0.0, 0.5, 1.0])]
     t, lag_fraction = (np.concatenate([grid[axis].ravel() for grid in grids]) for axis in range(2))
     return t, np.clip(t * (1 - lag_fraction), future[0], t)

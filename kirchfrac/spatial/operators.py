@@ -48,12 +48,8 @@ def _check_positive_definite(assembler: Assembler, diffusion: Expr) -> None:
         if not np.isfinite(values).all():
             raise InputError("diffusion is not finite everywhere in the domain. Check its formula.")
         if diffusion.ufl_shape:
-            if np.abs(values - values.swapaxes(-1, -2)).max(initial=0) > 1e-12 * np.abs(values).max(
-                initial=0
-            ):
+            if np.abs(values - values.swapaxes(-1, -2)).max(initial=0) > 1e-12 * np.abs(values).max(initial=0):
                 raise InputError("diffusion must be a symmetric matrix. Make a[i][j] equal to a[j][i].")
             values = np.linalg.eigvalsh(values)
         if (values <= 0).any():
-            raise InputError(
-                f"diffusion must be positive (definite), but reaches {values.min():g}. Check its sign."
-            )
+            raise InputError(f"diffusion must be positive (definite), but reaches {values.min():g}. Check its sign.")

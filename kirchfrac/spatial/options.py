@@ -50,6 +50,4 @@ class SolverOptions:
 
 
 def reason_name(reasons: type, code: int) -> str:
-    return next(
-        (name for name, value in vars(reasons).items() if name.isupper() and value == code), str(code)
-    )
+    return next((name for name, value in vars(reasons).items() if name.isupper() and value == code), str(code))

@@ -62,9 +62,6 @@ def _cells_holding(mesh: Mesh, points: Array) -> np.ndarray:
         candidates = geometry.compute_collisions_points(tree, points)
         asked = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
         if len(asked):
-            holds = (
-                geometry.squared_distance(mesh, mesh.topology.dim, candidates.array, points[asked])
-                <= padding**2
-            )
+            holds = geometry.squared_distance(mesh, mesh.topology.dim, candidates.array, points[asked]) <= padding**2
             cells[asked[holds]] = candidates.array[holds]
     return cells

@@ -96,6 +96,4 @@ class Projector:
         try:
             return self._linear.solve(k, m, self._linear.free_part(residual), self._linear.tolerance / 100)
         except FloatingPointError:
-            raise InputError(
-                f"{self._name} is not finite everywhere in the domain. Check its formula."
-            ) from None
+            raise InputError(f"{self._name} is not finite everywhere in the domain. Check its formula.") from None

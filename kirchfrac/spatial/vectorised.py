@@ -101,9 +101,7 @@ class VectorisedLoad:
         volumes = assembler.tabulate(abs(ufl.JacobianDeterminant(mesh)), points[:1] if affine else points)
         shapes = mesh.ufl_domain().ufl_coordinate_element().basix_element.tabulate(0, points)[0, :, :, 0]
         tests = assembler.V.element.basix_element.tabulate(0, points)[0, :, :, 0] * assembler.weights[:, None]
-        self._tables = [
-            np.ascontiguousarray(a) for a in (nodes, mesh.geometry.x, dofs, volumes, shapes, tests)
-        ]
+        self._tables = [np.ascontiguousarray(a) for a in (nodes, mesh.geometry.x, dofs, volumes, shapes, tests)]
         self._addresses = [table.ctypes.data for table in self._tables]
 
     def __call__(self, t: float) -> Array:
@@ -127,9 +125,7 @@ def _as_c(f: Expr) -> tuple[list[Expr], str]:
         if "x" not in depends(node):
             names.append(f"p{len(inputs)}")
             inputs.append(node)
-        elif isinstance(node, classes.Indexed) and isinstance(
-            node.ufl_operands[0], classes.SpatialCoordinate
-        ):
+        elif isinstance(node, classes.Indexed) and isinstance(node.ufl_operands[0], classes.SpatialCoordinate):
             names.append(f"x[{int(node.ufl_operands[1][0])}][c]")
         elif operands and (template := _template(node)):
             names.append(f"v{place}")
@@ -140,7 +136,7 @@ def _as_c(f: Expr) -> tuple[list[Expr], str]:
 
 
 def _template(node: Expr) -> str | None:
-    if isinstance(node, classes.Power) and isinstance(exponent := node.ufl_operands[1], classes.RealValue):
-        if exponent.value() in range(1, 9):
-            return " * ".join(["{0}"] * int(exponent.value()))
+    exponent = node.ufl_operands[-1]
+    if isinstance(node, classes.Power) and isinstance(exponent, classes.RealValue) and exponent.value() in range(1, 9):
+        return " * ".join(["{0}"] * int(exponent.value()))
     return OPERATIONS[type(node)].c

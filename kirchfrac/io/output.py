@@ -1,0 +1,42 @@
+"""What a run is to write."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from kirchfrac.errors import InputError, positive_integer
+
+FIELD_FILES = {"xdmf": ("u.xdmf", "u.h5"), "vtx": ("u.bp",)}
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """What `run` writes besides series.csv and summary.json.
+
+    Attributes:
+        folder: Where it all goes.
+        fields: The formats for ParaView: "xdmf", "vtx", both or none.
+        every: Write the field every so many steps, and at the end.
+        times: Write the field at these times. With neither, it is written at the start and the end.
+        probes: Points at which series.csv records u.
+        plots: Whether to draw series.png and field.png.
+        checkpoint_every: Steps between checkpoints. A signal to stop causes one in any case.
+    """
+
+    folder: str | Path
+    _: KW_ONLY
+    fields: Sequence[str] = ("xdmf", "vtx")
+    every: int | None = None
+    times: ArrayLike = ()
+    probes: ArrayLike = ()
+    plots: bool = True
+    checkpoint_every: int | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.fields, str) or not set(self.fields) <= set(FIELD_FILES):
+            raise InputError(f"fields must be a list drawn from {list(FIELD_FILES)}, not {self.fields!r}.")
+        for name in ("every", "checkpoint_every"):
+            if (value := getattr(self, name)) is not None:
+                positive_integer(name, value)
