@@ -25,9 +25,7 @@ def solve(V: fem.FunctionSpace, times: np.ndarray, solver: str) -> tuple[np.ndar
     """u at the last time, and the seconds spent on compiling. Serial."""
     domain = V.mesh
     domain.topology.create_connectivity(domain.topology.dim - 1, domain.topology.dim)
-    walls = fem.locate_dofs_topological(
-        V, domain.topology.dim - 1, mesh.exterior_facet_indices(domain.topology)
-    )
+    walls = fem.locate_dofs_topological(V, domain.topology.dim - 1, mesh.exterior_facet_indices(domain.topology))
     x, w, v = ufl.SpatialCoordinate(domain), ufl.TrialFunction(V), ufl.TestFunction(V)
     u, past, memory, guess = (fem.Function(V) for _ in range(4))
     t, k, m = (fem.Constant(domain, 0.0) for _ in range(3))

@@ -74,9 +74,7 @@ class CaputoDerivative:
     def accept(self) -> None:
         """Take the Function's values as the solution of this step, and move on to the next."""
         if self._n + 1 == len(self._times):
-            raise InputError(
-                f"All {self._n} steps of times are taken. Call accept() once for each of times[1:]."
-            )
+            raise InputError(f"All {self._n} steps of times are taken. Call accept() once for each of times[1:].")
         values = self._current_values()
         self._n += 1
         self._history.append(self._times[self._n], values - self.previous.x.array)
@@ -86,9 +84,7 @@ class CaputoDerivative:
 
     def _increment(self, u: Expr) -> Expr:
         if (shape := getattr(u, "ufl_shape", None)) != self.previous.ufl_shape:
-            raise InputError(
-                f"u must be UFL of shape {self.previous.ufl_shape}, as the Function is, not {shape}."
-            )
+            raise InputError(f"u must be UFL of shape {self.previous.ufl_shape}, as the Function is, not {shape}.")
         return u - self.previous
 
     def _current_values(self) -> np.ndarray:

@@ -98,9 +98,7 @@ class Problem:
         return Expressions(
             source=as_expression("source", 0 if self.source is None else self.source, mesh, of=t),
             initial=initial if _is_python_function(initial) else as_expression("initial", initial, mesh),
-            diffusion=None
-            if diffusion is None
-            else as_expression("diffusion", diffusion, mesh, shapes=tensors),
+            diffusion=None if diffusion is None else as_expression("diffusion", diffusion, mesh, shapes=tensors),
             memory=memory_expressions(self.memory, self.V),
             bcs=checked_conditions(self.bcs, self.V),
         )

@@ -19,7 +19,7 @@ from kirchfrac.fractional.history import is_fast
 from kirchfrac.parallel import together
 from kirchfrac.problem import Problem
 from kirchfrac.results import Result, Snapshots, Step, passed
-from kirchfrac.schemes import scheme_named
+from kirchfrac.schemes import default_scheme, scheme_named
 from kirchfrac.schemes.scheme import Level
 from kirchfrac.spatial.assembly import Assembler, set_values
 from kirchfrac.spatial.options import DEFAULT_PREFIX, SolverOptions
@@ -65,7 +65,7 @@ def plan(
     comm = problem.V.mesh.comm
     with together(comm):
         if scheme is None:
-            scheme = "alikhanov" if isinstance(times, Adaptive) else "l1"
+            scheme = default_scheme(is_adaptive=isinstance(times, Adaptive))
         scheme_named(scheme, problem.alpha)
         is_fast(history)
         checked = times if isinstance(times, Adaptive) else checked_times(times)

@@ -54,15 +54,11 @@ def test_memory_is_resolved_even_where_u_stands_still():
 
 
 def switched(is_on):
-    return kf.Problem(
-        V, 0.5, source=lambda t: ufl.conditional(is_on(t), 10, 0) * bump(x), quadrature_degree=12
-    )
+    return kf.Problem(V, 0.5, source=lambda t: ufl.conditional(is_on(t), 10, 0) * bump(x), quadrature_degree=12)
 
 
 def response(on, off):
-    return lambda t: (
-        10 / np.pi**2 * np.subtract(*(relaxation(0.5, RATE, np.maximum(t - at, 0)) for at in (off, on)))
-    )
+    return lambda t: 10 / np.pi**2 * np.subtract(*(relaxation(0.5, RATE, np.maximum(t - at, 0)) for at in (off, on)))
 
 
 @pytest.mark.parametrize(
@@ -92,21 +88,15 @@ def test_switching_source_takes_far_fewer_steps_than_any_graded_grid():
 
 
 def test_short_pulses_are_not_stepped_over():
-    result = kf.solve(
-        switched(lambda t: ufl.And(ufl.gt(t, 7), ufl.lt(t, 7.0001))), kf.Adaptive(30, 1e-4), probes=[0.5]
-    )
+    result = kf.solve(switched(lambda t: ufl.And(ufl.gt(t, 7), ufl.lt(t, 7.0001))), kf.Adaptive(30, 1e-4), probes=[0.5])
     assert result.probes.max() > 0.09 and error(result, response(7, 7.0001)) < 5e-4
 
     pulse = kf.Problem(V, 1, source=lambda t: ufl.exp(-(((t - 7) / 1e-3) ** 2)), bcs=[])
-    assert kf.solve(pulse, kf.Adaptive(30, 1e-7)).u.x.array[0] == pytest.approx(
-        1e-3 * np.sqrt(np.pi), abs=1e-6
-    )
+    assert kf.solve(pulse, kf.Adaptive(30, 1e-7)).u.x.array[0] == pytest.approx(1e-3 * np.sqrt(np.pi), abs=1e-6)
 
 
 def test_a_jump_too_fast_for_floats_warns_and_recovers():
-    problem = kf.Problem(
-        V, 0.2, source=lambda t: ufl.conditional(ufl.lt(t, 1), 10, 0) * bump(x), quadrature_degree=12
-    )
+    problem = kf.Problem(V, 0.2, source=lambda t: ufl.conditional(ufl.lt(t, 1), 10, 0) * bump(x), quadrature_degree=12)
     with pytest.warns(kf.KirchfracWarning, match="not met for an instant at t = 1"):
         result = kf.solve(problem, kf.Adaptive(2, 1e-5), probes=[0.5])
     t = result.times
@@ -117,9 +107,7 @@ def test_a_jump_too_fast_for_floats_warns_and_recovers():
 @pytest.mark.parallel
 def test_lands_on_requested_times_and_rejections_leave_no_trace():
     problem = stirred(*space(5, 5), alpha=0.3)
-    result = kf.solve(
-        problem, kf.Adaptive(0.7, 1e-3, output_times=[0.1, 1 / 3], breaks=[0.5]), snapshots=[0.6]
-    )
+    result = kf.solve(problem, kf.Adaptive(0.7, 1e-3, output_times=[0.1, 1 / 3], breaks=[0.5]), snapshots=[0.6])
     assert {0.1, 1 / 3, 0.5, 0.6, 0.7} <= set(result.times) and result.times[-1] == 0.7
     assert result.stats.rejected_steps > 0
     assert distance(result.u, kf.solve(problem, result.times, scheme="alikhanov").u) < 1e-9
@@ -132,10 +120,7 @@ def test_initial_value_one_with_zero_boundary_values():
     nodes, k = W.tabulate_dof_coordinates()[:, 0], np.arange(1, 32)
     modes = np.sin(np.pi * np.outer(k, nodes))
     amplitudes = modes @ run[0].u.x.array / 16
-    errors = [
-        step.u.x.array - (amplitudes * relaxation(0.5, sine_eigenvalue(32, k), step.t)) @ modes
-        for step in run
-    ]
+    errors = [step.u.x.array - (amplitudes * relaxation(0.5, sine_eigenvalue(32, k), step.t)) @ modes for step in run]
     assert 1e-5 < np.sqrt(np.mean(np.square(errors), axis=1)).max() < 1e-3
     assert len(run) < 1000
 

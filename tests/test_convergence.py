@@ -41,9 +41,7 @@ def test_order_in_space(dimension, cell_type, degree, sizes):
 def in_the_space(alpha, amplitude, **data):
     """The solution is quadratic in x, as V is, so all the error comes from the steps."""
     V, x = space(3, degree=2)
-    return Manufactured(
-        V, lambda t: amplitude * (1 + t**alpha) * x[0] * (1 - x[0]), alpha, kirchhoff=affine, **data
-    )
+    return Manufactured(V, lambda t: amplitude * (1 + t**alpha) * x[0] * (1 - x[0]), alpha, kirchhoff=affine, **data)
 
 
 def l1_study(scheme, alpha, grading, counts):
@@ -53,9 +51,7 @@ def l1_study(scheme, alpha, grading, counts):
 
 
 @pytest.mark.parametrize("scheme", ["l1", "l1-linearized"])
-@pytest.mark.parametrize(
-    ("alpha", "grading"), [(0.1, 12), (0.3, 17 / 3), (0.5, 2), (0.5, 3), (0.5, 4), (0.8, 1)]
-)
+@pytest.mark.parametrize(("alpha", "grading"), [(0.1, 12), (0.3, 17 / 3), (0.5, 2), (0.5, 3), (0.5, 4), (0.8, 1)])
 def test_l1_order_in_time(scheme, alpha, grading):
     study, order = l1_study(scheme, alpha, grading, (1024, 2048)), min(grading * alpha, 2 - alpha)
     assert study.l2_rates[0] == pytest.approx(order, abs=0.1)

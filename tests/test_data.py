@@ -20,9 +20,7 @@ def sources(V, x):
     g, c = fem.Function(V), fem.Constant(V.mesh, (0.3, 2.0))
     g.interpolate(lambda x: 1 + x[0] ** 2)
     return {
-        "separable": lambda t: (
-            (ufl.sin(t) * x[0] + c[1]) / (1 + t) - ufl.diff(t**3, t) * g.dx(0) / (2 + x[0])
-        ),
+        "separable": lambda t: (ufl.sin(t) * x[0] + c[1]) / (1 + t) - ufl.diff(t**3, t) * g.dx(0) / (2 + x[0]),
         "guarded": lambda t: ufl.conditional(ufl.gt(t, 0.5), ufl.sqrt(t - 0.5) * x[0], 2),
         "elementary": lambda t: (
             ufl.tanh(x[0] - t) * ufl.erf(ufl.dot(x, x) * t)
@@ -92,9 +90,7 @@ def test_initial_value_is_the_ritz_projection_in_any_form():
     assert distance(ritz, l2_projection(V, bump(x))) > 1e-2
     assert distance(start(kf.Problem(V, 0.5, initial=bump(x))), ritz) < 1e-9
     assert distance(start(kf.Problem(V, 0.5, initial=ritz)), ritz) == 0
-    assert (
-        distance(start(kf.Problem(V, 0.5, initial=lambda x: np.sin(np.pi * x[:2]).prod(axis=0))), ritz) < 1e-4
-    )
+    assert distance(start(kf.Problem(V, 0.5, initial=lambda x: np.sin(np.pi * x[:2]).prod(axis=0))), ritz) < 1e-4
 
 
 @pytest.mark.parallel
@@ -143,9 +139,7 @@ def walled(n, degree, shape):
 
     left = mesh.locate_entities_boundary(V.mesh, 1, lambda x: x[0] < 1e-9)
     bcs = [kf.Flux(flux), kf.Dirichlet(solution, left)]
-    return Manufactured(
-        V, solution, 0.5, kirchhoff=affine, memory=kf.Memory(b2=-1, b1=drift), diffusion=a, bcs=bcs
-    )
+    return Manufactured(V, solution, 0.5, kirchhoff=affine, memory=kf.Memory(b2=-1, b1=drift), diffusion=a, bcs=bcs)
 
 
 @pytest.mark.parallel
@@ -166,9 +160,7 @@ def test_boundary_data_keep_the_order_in_time(scheme, low, high):
 def test_two_materials_in_series():
     V, _ = space(8, 4)
     cells = np.arange(len(V.dofmap.list), dtype=np.int32)
-    tags = mesh.meshtags(
-        V.mesh, 2, cells, np.where(mesh.compute_midpoints(V.mesh, 2, cells)[:, 0] < 0.5, 7, 3)
-    )
+    tags = mesh.meshtags(V.mesh, 2, cells, np.where(mesh.compute_midpoints(V.mesh, 2, cells)[:, 0] < 0.5, 7, 3))
     problem = kf.Problem(
         V,
         1,
@@ -185,7 +177,5 @@ def test_moving_source_converges():
     values = []
     for n in (16, 32, 64):
         V, x = space(n, n)
-        values.append(
-            kf.solve(kf.Problem(V, 0.5, source=moving_source(x)), TIMES, probes=[(0.5, 0.5)]).probes[-1, 0]
-        )
+        values.append(kf.solve(kf.Problem(V, 0.5, source=moving_source(x)), TIMES, probes=[(0.5, 0.5)]).probes[-1, 0])
     assert rates(np.abs(np.diff(values)))[0] == pytest.approx(2, abs=0.1)

@@ -39,9 +39,7 @@ def error_meter(u, exact):
 
 def walls(V):
     V.mesh.topology.create_connectivity(V.mesh.topology.dim - 1, V.mesh.topology.dim)
-    dofs = fem.locate_dofs_topological(
-        V, V.mesh.topology.dim - 1, mesh.exterior_facet_indices(V.mesh.topology)
-    )
+    dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, mesh.exterior_facet_indices(V.mesh.topology))
     return [fem.dirichletbc(fem.Function(V), dofs)]
 
 
@@ -82,9 +80,7 @@ def test_two_fields_with_two_orders(scheme, order):
             f = math.gamma(1 + alphas[i]) * g + 2 * D.t ** alphas[i] + exact(D.t)[i] - exact(D.t)[1 - i]
             u, other = D.at(fields[i]), D.at(fields[1 - i], before=Ds[1 - i].previous)
             F += ((D(fields[i]) + u - other - f) * tests[i] + u.dx(0) * tests[i].dx(0)) * ufl.dx
-        problem = LinearProblem(
-            *ufl.system(F), u=w, bcs=walls(W), petsc_options=LU, petsc_options_prefix="two_"
-        )
+        problem = LinearProblem(*ufl.system(F), u=w, bcs=walls(W), petsc_options=LU, petsc_options_prefix="two_")
         return march(problem, Ds, times, error_meter(w, exact))
 
     errors = [error(N) for N in (128, 256)]
@@ -104,9 +100,7 @@ def test_kelvin_voigt_bar_creeps_as_mittag_leffler_says(scheme, order):
         D = kf.CaputoDerivative(u, 0.6, times, scheme=scheme)
         stress = ufl.sym(ufl.grad(D.at(trial) + 0.5 * D(trial)))
         F = ufl.inner(stress, ufl.grad(v)) * ufl.dx - ufl.FacetNormal(domain)[0] * v[0] * ufl.ds
-        problem = LinearProblem(
-            *ufl.system(F), u=u, bcs=[clamp], petsc_options=LU, petsc_options_prefix="bar_"
-        )
+        problem = LinearProblem(*ufl.system(F), u=u, bcs=[clamp], petsc_options=LU, petsc_options_prefix="bar_")
         meter = error_meter(u, lambda strain: ufl.as_vector([strain * x[0], 0]))
         return march(problem, [D], times, lambda t: meter(1 - relaxation(0.6, 2, t)))
 

@@ -62,9 +62,7 @@ def test_gronwall_weights_are_positive_and_summable(draw):
     _, alpha, grading, times = draw
     tau, k = np.diff(times), kernels(alpha, times)
     for n in range(1, len(tau)):
-        w = tau[n] ** (alpha / 2) * tau[1 : n + 1] * tau[:n] ** (-alpha / 2) + tau[n] ** alpha * np.diff(
-            k[n, : n + 1]
-        )
+        w = tau[n] ** (alpha / 2) * tau[1 : n + 1] * tau[:n] ** (-alpha / 2) + tau[n] ** alpha * np.diff(k[n, : n + 1])
         assert (w > 0).all()
         # The constants that the paper's proof leaves unnamed.
         assert w.sum() <= (2**grading - 1) * grading * times[-1] + 1 / math.gamma(2 - alpha)

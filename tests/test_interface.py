@@ -35,11 +35,7 @@ def test_steps_and_solve_agree_and_repeat():
 def test_two_runs_of_one_problem_may_interleave():
     problem = stirred(*space(6, 6))
     *_, (first, second) = zip(kf.steps(problem, TIMES), kf.steps(problem, TIMES / 2), strict=True)
-    assert (
-        distance(first.u, kf.solve(problem, TIMES).u)
-        == distance(second.u, kf.solve(problem, TIMES / 2).u)
-        == 0
-    )
+    assert distance(first.u, kf.solve(problem, TIMES).u) == distance(second.u, kf.solve(problem, TIMES / 2).u) == 0
 
 
 @pytest.mark.parallel
@@ -65,9 +61,7 @@ def test_snapshots_and_probes():
 )
 def test_solvers_of_the_users_choice_agree(options):
     problem = stirred(*space(8, 8))
-    assert (
-        distance(kf.solve(problem, TIMES[:6], petsc_options=options).u, kf.solve(problem, TIMES[:6]).u) < 1e-8
-    )
+    assert distance(kf.solve(problem, TIMES[:6], petsc_options=options).u, kf.solve(problem, TIMES[:6]).u) < 1e-8
     assert not [key for key in PETSc.Options().getAll() if key.startswith("kirchfrac_")]
 
 
@@ -83,9 +77,7 @@ def test_options_reach_ksp_and_snes_from_the_dict_and_the_database(capfd):
     assert "type: bcgs" in printed and "maximum iterations=17" in printed
 
 
-@pytest.mark.parametrize(
-    ("cells", "expected"), [((40, 40), "cholesky"), ((150, 150), "gamg"), ((14, 14, 14), "gamg")]
-)
+@pytest.mark.parametrize(("cells", "expected"), [((40, 40), "cholesky"), ((150, 150), "gamg"), ((14, 14, 14), "gamg")])
 def test_the_preconditioner_suits_size_and_dimension(cells, expected, capfd):
     V, _ = space(*cells)
     kf.solve(kf.Problem(V, 0.5, source=1), [0, 1], petsc_options={"ksp_view": None})
@@ -100,19 +92,13 @@ def test_work_and_storage_do_not_grow_with_the_steps():
         assert stats.vector_assemblies == stats.steps + 2  # the source, and u0 twice
         assert stats.factorisations <= 8
     assert long.stored_vectors <= 1.3 * short.stored_vectors < 160
-    assert (
-        long.linear_solves < 3 * short.linear_solves and long.linear_iterations < 5 * short.linear_iterations
-    )
-    assert {"source", "history", "memory", "solve", "output"} <= {
-        k for k, value in long.seconds.items() if value > 0
-    }
+    assert long.linear_solves < 3 * short.linear_solves and long.linear_iterations < 5 * short.linear_iterations
+    assert {"source", "history", "memory", "solve", "output"} <= {k for k, value in long.seconds.items() if value > 0}
 
 
 def test_correcting_the_coefficient_takes_few_more_solves():
     problem, times = stirred(*space(24, 24)), kf.graded_times(1.0, 400, 3)
-    corrected, linearized = (
-        kf.solve(problem, times, scheme=scheme).stats for scheme in ("l1", "l1-linearized")
-    )
+    corrected, linearized = (kf.solve(problem, times, scheme=scheme).stats for scheme in ("l1", "l1-linearized"))
     assert corrected.linear_iterations < 1.15 * linearized.linear_iterations
 
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from cases import affine, bump, distance, l2_norm, largest, owned, relaxation, space, stirred
+from cases import affine, bump, distance, l2_norm, largest, owned, relaxation, sine_eigenvalue, space, stirred
 from dolfinx import fem
 from scipy.optimize import fsolve
 from scipy.special import erfcx
@@ -72,11 +72,10 @@ def test_u_equal_to_t_is_exact_on_any_grid(scheme, alpha):
 
 def test_alpha_one_is_backward_euler():
     V, x = space(8)
-    eigenvalue = 6 * 64 * (1 - np.cos(np.pi / 8)) / (2 + np.cos(np.pi / 8))
     times = kf.graded_times(1.0, 40, 1.5)
     result = kf.solve(kf.Problem(V, 1, initial=bump(x)), times, probes=[0.5])
     np.testing.assert_allclose(
-        result.probes[1:, 0], np.cumprod(1 / (1 + eigenvalue * np.diff(times))), rtol=1e-9
+        result.probes[1:, 0], np.cumprod(1 / (1 + sine_eigenvalue(8) * np.diff(times))), rtol=1e-9
     )
 
 
@@ -88,9 +87,7 @@ def test_scheme_equals_a_dense_transcription_of_the_paper(scheme):
     def b2(t, s):
         return ufl.as_matrix([[ufl.exp(-x[0] * (t - s)), 0.3 * s], [-0.1, 1 + t * x[1]]])
 
-    memory = kf.Memory(
-        b2=b2, b1=lambda t, s: ufl.as_vector([s * x[1], t]), b0=lambda t, s: ufl.cos(t - s + x[1])
-    )
+    memory = kf.Memory(b2=b2, b1=lambda t, s: ufl.as_vector([s * x[1], t]), b0=lambda t, s: ufl.cos(t - s + x[1]))
     problem = stirred(V, x, alpha=alpha, memory=memory)
     found = [step.u.x.array.copy() for step in kf.steps(problem, times, scheme=scheme)]
 
@@ -175,18 +172,14 @@ def test_fast_and_direct_histories_agree(scheme):
         stirred(*space(6, 6), alpha=0.7),
         kf.graded_times(1.0, 120 if MPI.COMM_WORLD.size < 3 else 30, 2),
     )
-    fast, direct = (
-        kf.solve(problem, times, scheme=scheme, history=history) for history in ("fast", "direct")
-    )
+    fast, direct = (kf.solve(problem, times, scheme=scheme, history=history) for history in ("fast", "direct"))
     assert distance(fast.u, direct.u) < 1e-9
 
 
 def test_memory_works_with_or_against_diffusion_by_its_sign():
-    V, x = space(8)
+    V, _ = space(8)
     sizes = [
-        l2_norm(
-            kf.solve(kf.Problem(V, 0.8, source=1, memory=kf.Memory(b2=b2)), np.linspace(0, 1, 41)).u, V.mesh
-        )
+        l2_norm(kf.solve(kf.Problem(V, 0.8, source=1, memory=kf.Memory(b2=b2)), np.linspace(0, 1, 41)).u, V.mesh)
         for b2 in (-1, 0, 1)
     ]
     assert sizes == sorted(sizes) and sizes[2] > 3 * sizes[0]

@@ -32,9 +32,7 @@ ROUGH = {
 def both_ways(kernel, N):
     V, x = space(5, 5)
     problem = stirred(V, x, memory=kf.Memory(b2=lambda t, s: kernel(x, t, s)))
-    return [
-        kf.solve(problem, kf.graded_times(1.0, N, 1.5), history=history) for history in ("fast", "direct")
-    ]
+    return [kf.solve(problem, kf.graded_times(1.0, N, 1.5), history=history) for history in ("fast", "direct")]
 
 
 @pytest.mark.parametrize("name", SMOOTH)
@@ -70,10 +68,7 @@ def summed(kernel, times, future):
     merged, exact, error = VolterraSum(1, kernels, future), VolterraSum(1, None, future), 0.0
     for n, t in enumerate(times):
         if n:
-            a, b = (
-                (kernel(t, nodes) * weights) @ rows
-                for nodes, weights, rows in (merged.rule(t), exact.rule(t))
-            )
+            a, b = ((kernel(t, nodes) * weights) @ rows for nodes, weights, rows in (merged.rule(t), exact.rule(t)))
             error = max(error, abs(a - b)[0])
         for rule in (merged, exact):
             rule.append(t, np.cos([5 * t]))

@@ -14,8 +14,7 @@ from kirchfrac import verification as kv
 
 def errors(projections):
     pairs = [
-        (l2_norm(u - w, w.function_space.mesh), l2_norm(ufl.grad(u - w), w.function_space.mesh))
-        for u, w in projections
+        (l2_norm(u - w, w.function_space.mesh), l2_norm(ufl.grad(u - w), w.function_space.mesh)) for u, w in projections
     ]
     return np.transpose(pairs)
 
@@ -24,8 +23,7 @@ def errors(projections):
 def test_l2_and_ritz_projections_are_each_best_in_their_norm_and_converge():
     spaces = [space(n, n) for n in (16, 32)]
     l2, ritz = (
-        errors((bump(x), project(V, bump(x))) for V, x in spaces)
-        for project in (kv.l2_projection, kv.ritz_projection)
+        errors((bump(x), project(V, bump(x))) for V, x in spaces) for project in (kv.l2_projection, kv.ritz_projection)
     )
     assert (l2[0] < ritz[0]).all() and (ritz[1] < l2[1]).all()
     assert [*rates(l2[0]), *rates(ritz[0]), *rates(ritz[1])] == pytest.approx([2, 2, 1], abs=0.1)
@@ -45,9 +43,7 @@ def test_ritz_volterra_projection_converges():
         V, x = space(n, n)
         memory = kf.Memory(b2=lambda t, s: (1 + t) * (1 + s * x[0]), b1=ufl.as_vector([x[0], 1]), b0=3)
         problem = kf.Problem(V, 0.5, kirchhoff=affine, memory=memory)
-        projections = kv.ritz_volterra_projection(
-            problem, lambda t: (1 + t) * bump(x) / 4, np.linspace(0, 1, 9)
-        )
+        projections = kv.ritz_volterra_projection(problem, lambda t: (1 + t) * bump(x) / 4, np.linspace(0, 1, 9))
         assert distance(projections[0.0], kv.ritz_projection(V, bump(x) / 4)) < 1e-9
         return bump(x) / 2, projections[1.0]
 
@@ -111,13 +107,9 @@ def test_semidiscrete_matrices_are_those_of_hat_functions():
 @pytest.mark.parametrize(("size", "holds"), [(0.01, True), (1.0, False)])
 def test_assumption_report(size, holds):
     V, x = space(16)
-    problem = kf.Problem(
-        V, 0.5, kirchhoff=lambda s: 2 + 3 * s, initial=size * bump(x), source=lambda t: size * t
-    )
+    problem = kf.Problem(V, 0.5, kirchhoff=lambda s: 2 + 3 * s, initial=size * bump(x), source=lambda t: size * t)
     report = kv.assumption_report(problem, kf.solve(problem, [0, 1, 2]))
     K = size * (math.sqrt((1 + np.pi**2) / 2) + 2)
-    assert (report.data_size, report.smallest_coefficient, report.lipschitz) == pytest.approx(
-        (K, 2, 3), rel=1e-5
-    )
+    assert (report.data_size, report.smallest_coefficient, report.lipschitz) == pytest.approx((K, 2, 3), rel=1e-5)
     assert report.margin == pytest.approx(2 - 12 * K**2, rel=1e-5)
     assert report.holds == holds == ("(A2) holds" in str(report))

@@ -37,16 +37,12 @@ def test_ranks_agree_with_a_serial_run(scheme, times):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(
-    "owners", [[0] * 4 + [1, 1, 2, 2] + [0] * 4, [1] * 12], ids=["no boundary", "no cells"]
-)
+@pytest.mark.parametrize("owners", [[0] * 4 + [1, 1, 2, 2] + [0] * 4, [1] * 12], ids=["no boundary", "no cells"])
 def test_ranks_that_own_no_boundary_or_nothing(owners):
     def solve(comm):
         def partition(comm, ranks, cell_types, cells):
             count = len(cells[0]) // 2
-            return graph.adjacencylist(
-                np.array(owners[:count], dtype=np.int32).reshape(-1, 1) % ranks
-            )._cpp_object
+            return graph.adjacencylist(np.array(owners[:count], dtype=np.int32).reshape(-1, 1) % ranks)._cpp_object
 
         line = mesh.create_unit_interval(comm, 12, partitioner=partition)
         V, x = fem.functionspace(line, ("Lagrange", 1)), ufl.SpatialCoordinate(line)

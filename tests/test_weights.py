@@ -37,9 +37,7 @@ def test_exponential_integrals_keep_their_digits():
         z, decay = mp.mpf(modes.rates[i]) * STEPS[j], mp.exp(-mp.mpf(modes.rates[i]) * GAPS[j])
         mean = (1 - mp.exp(-z)) / z
         assert averages[i, j] == pytest.approx(float(decay * mean), rel=1e-13, abs=0)
-        assert tilts[i, j] == pytest.approx(
-            float(decay * ((1 + mp.exp(-z)) / 2 - mean) / z), rel=1e-13, abs=0
-        )
+        assert tilts[i, j] == pytest.approx(float(decay * ((1 + mp.exp(-z)) / 2 - mean) / z), rel=1e-13, abs=0)
 
 
 @pytest.mark.parametrize("alpha", [1e-6, 0.1, 0.5, 0.9, 1 - 1e-9])
@@ -96,6 +94,4 @@ def test_formulas_are_exact_for_their_polynomials_on_any_grid(scheme, power, alp
 def test_graded_times():
     np.testing.assert_allclose(kf.graded_times(2.0, 4, 2), [0, 1 / 8, 1 / 2, 9 / 8, 2])
     np.testing.assert_array_equal(kf.graded_times(1, 9, alpha=0.5), kf.graded_times(1, 9, 3))
-    np.testing.assert_array_equal(
-        kf.graded_times(1, 9, alpha=0.5, scheme="alikhanov"), kf.graded_times(1, 9, 4)
-    )
+    np.testing.assert_array_equal(kf.graded_times(1, 9, alpha=0.5, scheme="alikhanov"), kf.graded_times(1, 9, 4))

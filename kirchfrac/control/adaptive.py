@@ -140,9 +140,7 @@ class AdaptiveControl:
                 "scheme='alikhanov' takes the fewest steps."
             )
         if self._steps_at_floor > _MOST_STEPS_AT_FLOOR:
-            raise SolveError(
-                f"{complaint}: steps cannot get any shorter. Raise tol, or look for a blow-up there."
-            )
+            raise SolveError(f"{complaint}: steps cannot get any shorter. Raise tol, or look for a blow-up there.")
 
     def _note_floor(self, is_over_tolerance: bool, t: float) -> None:
         """After a jump u moves like lag^alpha, which for small alpha is faster than floats can follow."""

@@ -28,13 +28,9 @@ class ErrorEstimate:
     def __call__(self, attempt: Attempt, latest: float, *, is_restart: bool) -> float:
         """After t = 0 or a break point, `is_restart`: the past then says nothing of the slope."""
         evolution = self._evolution
-        if is_restart:  # like t^alpha, u strays from a line by a good part of its change
-            in_u = evolution.operators.norm(attempt.level.increment) / 4
-        else:
-            in_u = self._from_curvature(attempt)
-        return (
-            in_u + self._from_memory(attempt) + self._from_source(attempt, latest, is_restart)
-        ) / self._root_volume
+        # Like t^alpha, u then strays from a line by a good part of its change.
+        in_u = evolution.operators.norm(attempt.level.increment) / 4 if is_restart else self._from_curvature(attempt)
+        return (in_u + self._from_memory(attempt) + self._from_source(attempt, latest, is_restart)) / self._root_volume
 
     def accept(self) -> None:
         self._source, self._bend = self._new_source, self._new_bend

@@ -40,9 +40,7 @@ class History:
     If the steps will follow a known `grid`, the modes' share of a whole block of steps is computed ahead.
     """
 
-    def __init__(
-        self, kernel: Kernel, formula: Formula, length: int, *, fast: bool, grid: Array | None = None
-    ) -> None:
+    def __init__(self, kernel: Kernel, formula: Formula, length: int, *, fast: bool, grid: Array | None = None) -> None:
         self._kernel, self._formula, self._fast = kernel, formula, fast
         self._modes = Exponentials(np.empty(0), np.empty(0))
         # The modes come first, then one increment that they already cover, then the recent ones.

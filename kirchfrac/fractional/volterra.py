@@ -95,9 +95,7 @@ class VolterraSum:
         _, kept, interpolation, converged = skeleton(fitted, _MERGE_TOLERANCE, _MOST_NODES)
         witness_weights = interpolation[:, : self._merged] @ self._witness_weights
         values = values.reshape(-1, values.shape[2])
-        error = np.abs(
-            values[:, count:][:, kept] @ np.hstack([witness_weights, interpolation]) - values
-        ).max()
+        error = np.abs(values[:, count:][:, kept] @ np.hstack([witness_weights, interpolation]) - values).max()
         if not converged or error > TOLERANCE / 10:
             return self._stop_merging(f"{len(kept)} nodes do not reach the tolerance of {TOLERANCE:g}")
 

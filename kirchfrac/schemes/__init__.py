@@ -12,6 +12,11 @@ from kirchfrac.schemes.scheme import Scheme
 SCHEMES: dict[str, type[Scheme]] = {"l1": L1, "l1-linearized": L1Linearized, "alikhanov": Alikhanov}
 
 
+def default_scheme(*, is_adaptive: bool) -> str:
+    """L1 would need millions of steps for a tight tolerance."""
+    return "alikhanov" if is_adaptive else "l1"
+
+
 def scheme_named(name: str, alpha: float) -> Scheme:
     if not isinstance(name, str) or name not in SCHEMES:
         raise InputError(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {name!r}.")

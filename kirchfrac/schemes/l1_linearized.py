@@ -41,7 +41,5 @@ class L1Linearized(L1):
         if sizes[-1] < 1e-3:
             return False
         flips = sum(a * b < 0 for a, b in pairwise(recent))
-        is_growing = flips == _WATCHED_STEPS - 1 and all(
-            a < b for a, b in zip(sizes, sizes[2:], strict=False)
-        )
+        is_growing = flips == _WATCHED_STEPS - 1 and all(a < b for a, b in zip(sizes, sizes[2:], strict=False))
         return is_growing or (flips >= 2 and sum(size > 0.2 for size in sizes) >= 3)

@@ -44,12 +44,10 @@ class Scheme(ABC):
         """The c of an error c tau^(2 - alpha) u'' in the derivative."""
         return 0.0
 
-    def explicit_coefficient(
-        self, last: Level, t: float, kirchhoff: Callable[[Array], float]
-    ) -> float | None:
+    def explicit_coefficient(self, last: Level, t: float, kirchhoff: Callable[[Array], float]) -> float | None:
         """The coefficient for a step after the first; None makes it agree with the solution."""
         return None
 
     def review(self, level: Level, coefficient: float) -> None:
         """Look at an accepted step and the coefficient that it used."""
-        return None
+        return

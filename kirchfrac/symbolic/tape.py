@@ -115,9 +115,7 @@ class Evaluator:
         return lambda t, s, fields: constant.value[component]
 
     @np.errstate(all="ignore")  # a branch that is not taken may be undefined
-    def __call__(
-        self, t: Array | float, s: Array | float = 0.0, fields: Sequence[Array] | Array = ()
-    ) -> list[Any]:
+    def __call__(self, t: Array | float, s: Array | float = 0.0, fields: Sequence[Array] | Array = ()) -> list[Any]:
         """One number or array for each expression, in the shape of the arguments that it uses."""
         values = self._values.copy()
         now = np.float64(t) if isinstance(t, float) else t  # Python floats raise where these give NaN

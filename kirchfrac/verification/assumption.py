@@ -58,9 +58,7 @@ def assumption_report(problem: Problem, result: Result) -> AssumptionReport:
             set_time(symbols, t)
             source = max(source, assembler.scalar(form))
     size = math.sqrt(initial) + math.sqrt(source)
-    s = (size**2 or 1.0) * np.concatenate(
-        [np.geomspace(1e-7, 1e-3, 40, endpoint=False), np.linspace(1e-3, 1, 2000)]
-    )
+    s = (size**2 or 1.0) * np.concatenate([np.geomspace(1e-7, 1e-3, 40, endpoint=False), np.linspace(1e-3, 1, 2000)])
     values = np.array([trial_coefficient(problem, point, 0.0) for point in s.tolist()])
     lipschitz = np.abs(np.diff(values) / np.diff(s)).max() if np.isfinite(values).all() else math.inf
     return AssumptionReport(size, float(np.nanmin([*values, *result.kirchhoff])), float(lipschitz))

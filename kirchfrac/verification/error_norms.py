@@ -43,9 +43,7 @@ class ErrorNorms:
         starts = np.arange(len(dofs) + 1) * dofs.shape[1]
         forms = []
         for i in range(basis.shape[1]):
-            at_points = sparse.csr_array(
-                (basis[:, i].ravel(), dofs.ravel(), starts), (len(dofs), len(self._nodal))
-            )
+            at_points = sparse.csr_array((basis[:, i].ravel(), dofs.ravel(), starts), (len(dofs), len(self._nodal)))
             error = sparse.hstack([at_points, sparse.csr_array(at_points @ self._nodal - exact[:, i])])
             forms.append(error.T @ weights @ error)
         self._forms = sparse.vstack([forms[0], sum(forms[1:])], format="csr")

@@ -53,9 +53,7 @@ class Manufactured:
     ) -> None:
         unforced = Problem(V, alpha, kirchhoff=kirchhoff, memory=memory, diffusion=diffusion)
         self.solution = solution
-        terms = power_terms(
-            "solution", as_expression("solution", solution, V.mesh, of=time_symbols(V.mesh, "t"))
-        )
+        terms = power_terms("solution", as_expression("solution", solution, V.mesh, of=time_symbols(V.mesh, "t")))
         if not terms:
             raise InputError("solution is zero. Give a sum of terms t**p * g(x).")
         self._powers, self._shapes = np.array(list(terms)), list(terms.values())
@@ -65,9 +63,7 @@ class Manufactured:
         bcs = [Dirichlet(solution)] if bcs is None else bcs
         self.problem = replace(unforced, source=source, initial=terms.get(0.0), bcs=bcs)
 
-    def errors(
-        self, u: fem.Function, t: float, *, quadrature_degree: int | None = None
-    ) -> tuple[float, float]:
+    def errors(self, u: fem.Function, t: float, *, quadrature_degree: int | None = None) -> tuple[float, float]:
         """The error of `u` at time t, in L2 and in the H1 seminorm. Degree 1 is the centroid rule."""
         degree = quadrature_degree or 2 * self.problem.V.ufl_element().degree + 6
         if degree not in self._norms:
@@ -78,9 +74,7 @@ class Manufactured:
         data, alpha, powers = expressions(problem), problem.alpha, self._powers
         diffusion = ufl.as_ufl(1 if data.diffusion is None else data.diffusion)
         if any(map(may_jump_in_space, [diffusion, *self._shapes, *data.memory.values()])):
-            raise InputError(
-                "solution, diffusion and memory must be smooth in x for the source to be derived."
-            )
+            raise InputError("solution, diffusion and memory must be smooth in x for the source to be derived.")
         gram = self._gradient_products(problem.V)
 
         def caputo(p: float) -> Expr:
@@ -96,9 +90,7 @@ class Manufactured:
 
         source = ufl.zero()
         for p, g in zip(powers.tolist(), self._shapes, strict=True):
-            source += (caputo(p) * g if p else 0) - kirchhoff(p) * divergence(
-                diffusion * assembler.gradient(g)
-            )
+            source += (caputo(p) * g if p else 0) - kirchhoff(p) * divergence(diffusion * assembler.gradient(g))
             source -= memory_integral(assembler, data.memory, p, g, T)
         return source
 

@@ -19,17 +19,15 @@ from kirchfrac.symbolic.tape import Evaluator
 _ACCURACY = 1e-12
 
 
-def memory_integral(
-    assembler: Assembler, coefficients: dict[str, Expr], power: float, g: Expr, T: float
-) -> Expr:
+def memory_integral(assembler: Assembler, coefficients: dict[str, Expr], power: float, g: Expr, T: float) -> Expr:
     """int_0^t b(x, t, s) s^power g ds, for t up to T. Collective."""
     products: dict[Expr, Expr] = {}
     total = ufl.zero()
     for name, coefficient in coefficients.items():
         for index in np.ndindex(coefficient.ufl_shape):
-            unit = np.zeros(coefficient.ufl_shape)
-            unit[index] = 1
-            unit = ufl.as_tensor(unit.tolist()) if index else 1
+            mask = np.zeros(coefficient.ufl_shape)
+            mask[index] = 1
+            unit = ufl.as_tensor(mask.tolist()) if index else 1
             for time, space, mixed in separated(coefficient[index]):
                 if is_one(mixed):
                     products[time] = products.get(time, 0) + _operator(name, space * unit, g, assembler)
@@ -71,9 +69,7 @@ def _integral(kernel: Expr, power: float) -> Callable[[float], float]:
     def integral(t: float) -> float:
         rough, fine = weights @ (evaluate(t, t * nodes)[0] + 0 * nodes)
         if not is_smooth or abs(rough - fine) > _ACCURACY * abs(fine):
-            fine = quad(
-                lambda s: s**power * evaluate(t, t * s)[0], 0, 1, epsabs=1e-14, epsrel=1e-12, limit=500
-            )[0]
+            fine = quad(lambda s: s**power * evaluate(t, t * s)[0], 0, 1, epsabs=1e-14, epsrel=1e-12, limit=500)[0]
         return fine * t ** (power + 1)
 
     return integral
@@ -87,15 +83,11 @@ def _integrated_by_rule(assembler: Assembler, kernel: Expr, power: float, T: flo
         if not switches_in_time(kernel) and np.abs(rough - fine).max() <= _ACCURACY * np.abs(fine).max():
             break
     else:
-        raise InputError(
-            f"memory is too rough in s to derive a source up to T = {T:g}. Smooth it, or lower T."
-        )
+        raise InputError(f"memory is too rough in s to derive a source up to T = {T:g}. Smooth it, or lower T.")
 
     def scale(t: float) -> float:
         if t > T * (1 + 1e-12):
-            raise InputError(
-                f"The source was derived for times up to T = {T:g}. Give Manufactured a larger T."
-            )
+            raise InputError(f"The source was derived for times up to T = {T:g}. Give Manufactured a larger T.")
         return t ** (power + 1)
 
     t = Time(assembler.mesh, "t")

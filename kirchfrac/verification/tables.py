@@ -58,9 +58,7 @@ def _entry(table: int, row: dict[str, str]) -> Entry:
     # The paper balances N^-(grading alpha) against P^-2 in L2, and against P^-1 in H1.
     tied = math.floor(P ** ((2 if norm == "l2" else 1) / (grading * alpha)) + 1e-6)
     stated = Job(int(row["example"]), alpha, grading, P, _STEPS_FOR_SPACE if table in SPACE_TABLES else tied)
-    refined = (
-        stated._replace(N=stated.N * math.ceil(_MANY_STEPS / stated.N)) if stated.N < _MANY_STEPS else None
-    )
+    refined = stated._replace(N=stated.N * math.ceil(_MANY_STEPS / stated.N)) if stated.N < _MANY_STEPS else None
     return Entry(norm, float(row["error"]), float(row["rate"]) if row["rate"] else None, stated, refined)
 
 

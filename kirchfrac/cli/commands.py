@@ -1,0 +1,96 @@
+"""The commands. Each is collective and returns an exit code."""
+
+from argparse import Namespace
+from importlib.resources import files
+from pathlib import Path
+
+from mpi4py import MPI
+
+from kirchfrac.cli.case import load_case
+from kirchfrac.cli.doctor import examine
+from kirchfrac.cli.paper import print_tables
+from kirchfrac.cli.progress import Progress
+from kirchfrac.cli.schema import validated
+from kirchfrac.cli.size import job_size
+from kirchfrac.control.adaptive import Adaptive
+from kirchfrac.errors import InputError
+from kirchfrac.installation import check_launcher
+from kirchfrac.parallel import on_rank_0
+from kirchfrac.spatial.probes import Probes
+from kirchfrac.stepping import plan, started
+
+WORLD = MPI.COMM_WORLD
+
+
+def _say(message: str) -> None:
+    if WORLD.rank == 0:
+        print(message, flush=True)
+
+
+def run(arguments: Namespace) -> int:
+    check_launcher()
+    case = load_case(arguments.case, arguments.set)
+    times = case.times
+    with Progress(Path(arguments.case).name, is_shown=WORLD.rank == 0) as progress:
+
+        def show(n: int, t: float) -> None:
+            progress.show(
+                t / times.T if isinstance(times, Adaptive) else n / (len(times) - 1), f"step {n}, t = {t:.4g}"
+            )
+
+        result = case.run(resume=arguments.resume, overwrite=arguments.overwrite, progress=show)
+    seconds = sum(result.stats.seconds.values())
+    _say(
+        f"Reached t = {result.times[-1]:g} in {result.stats.steps} steps and {seconds:.1f} s. See {case.output.folder}"
+    )
+    return 0
+
+
+def check(arguments: Namespace) -> int:
+    case = load_case(arguments.case, arguments.set)
+    mesh, V, time = case.mesh, case.problem.V, case.settings["time"]
+    Probes(mesh.mesh, case.output.probes)
+    planned = plan(case.problem, case.times, **case.options)
+    size = job_size(validated(case.settings), mesh.mesh)
+    if size.unknowns < 200_000:  # setting up finds what reading cannot, and is quick at this size
+        with started(planned):
+            pass
+    steps = f"{time['steps']} steps with grading {time['grading']:.4g}" if time["steps"] else f"tol = {time['tol']:g}"
+    report = {
+        "mesh": f"{size.cells} cells ({mesh.mesh.topology.cell_name()}) in {mesh.mesh.geometry.dim}D",
+        "boundaries": _listed(mesh.boundaries),
+        "regions": _listed(mesh.regions),
+        "unknowns": f"{V.dofmap.index_map.size_global} (degree {size.degree})",
+        "time": f"to T = {time['T']:g}, {steps}, scheme {time['scheme']}",
+        "memory": f"about {size.memory / 1e9:.1f} GB",
+        "output": case.output.folder,
+    }
+    _say("\n".join([f"{arguments.case} is valid.", *(f"{name:<11} {text}" for name, text in report.items())]))
+    return 0
+
+
+def _listed(labels: dict[int, str]) -> str:
+    return ", ".join(f"{name} ({tag})" if name else str(tag) for tag, name in labels.items()) or "none"
+
+
+def init(arguments: Namespace) -> int:
+    def write() -> None:
+        try:
+            with Path(arguments.case).open("xb") as file:
+                file.write(files("kirchfrac.cli").joinpath("example.toml").read_bytes())
+        except OSError as error:
+            raise InputError(f"Cannot write {arguments.case}: {error.strerror}. Give another name.") from None
+
+    on_rank_0(WORLD, write)
+    _say(f"Wrote {arguments.case}. Try: kirchfrac run {arguments.case}")
+    return 0
+
+
+def paper(arguments: Namespace) -> int:
+    check_launcher()
+    print_tables(arguments.table or range(1, 7), WORLD)
+    return 0
+
+
+def doctor(arguments: Namespace) -> int:
+    return 0 if examine(WORLD) else 1

@@ -1,0 +1,134 @@
+"""The command line: its arguments, its messages, and how all ranks end together."""
+
+import argparse
+import io
+import logging
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack, redirect_stderr, redirect_stdout
+
+from mpi4py import MPI
+
+import numpy as np
+
+from kirchfrac.cli import commands
+from kirchfrac.errors import InputError, KirchfracWarning, SolveError
+from kirchfrac.io import Interrupted
+from kirchfrac.version import __version__
+
+FAILED, BAD_INPUT, SIGNALLED = 1, 2, 128
+
+_PATIENCE = 5.0  # seconds that a failed rank waits for the others
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="kirchfrac",
+        description="Solve the time-fractional Kirchhoff equation with memory.",
+        epilog="Exit codes: 0 done, 1 the run failed, 2 bad input, 130 or 143 stopped by a signal.",
+    )
+    parser.add_argument("--version", action="version", version=f"kirchfrac {__version__}")
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+    summaries = {
+        commands.run: "solve a case file",
+        commands.check: "validate a case file and print the size of the job",
+        commands.init: "write a commented example case file",
+        commands.paper: "recompute the tables of the paper",
+        commands.doctor: "report on DOLFINx, PETSc, the compiler and MPI",
+    }
+    for command, summary in summaries.items():
+        own = choices.add_parser(command.__name__, help=summary, description=summary, allow_abbrev=False)
+        own.set_defaults(command=command)
+        if command in (commands.run, commands.check):
+            own.add_argument("case", help="the TOML file")
+            own.add_argument(
+                "--set",
+                action="append",
+                default=[],
+                metavar="KEY=VALUE",
+                help="change a key, as in time.steps=400",
+            )
+    existing = choices.choices["run"].add_mutually_exclusive_group()
+    existing.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
+    existing.add_argument("--overwrite", action="store_true", help="replace the files of an earlier run")
+    choices.choices["init"].add_argument("case", nargs="?", default="case.toml", help="the file to write")
+    choices.choices["paper"].add_argument(
+        "--table", type=int, choices=range(1, 7), action="append", help="only this one; may be repeated"
+    )
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code. Collective."""
+    world = MPI.COMM_WORLD
+    with ExitStack() as stack:
+        if world.rank > 0:
+            stack.enter_context(redirect_stdout(io.StringIO()))
+            stack.enter_context(redirect_stderr(io.StringIO()))
+        arguments = _parser().parse_args(argv)
+    farewell = world.Dup()
+    with ExitStack() as stack:
+        stack.callback(farewell.Free)
+        _show_messages(stack, is_shown=world.rank == 0)
+        try:
+            code, message = arguments.command(arguments), ""
+        except (Exception, KeyboardInterrupt) as error:
+            code, message = _verdict(error)
+        return _end_together(farewell, code, message)
+
+
+def _show_messages(stack: ExitStack, *, is_shown: bool) -> None:
+    logger, handler = (
+        logging.getLogger("kirchfrac"),
+        logging.StreamHandler() if is_shown else logging.NullHandler(),
+    )
+    stack.callback(setattr, logger, "propagate", logger.propagate)
+    stack.callback(logger.setLevel, logger.level)
+    stack.callback(logger.removeHandler, handler)
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    stack.enter_context(warnings.catch_warnings())
+    warnings.simplefilter("always", KirchfracWarning)
+    warnings.showwarning = lambda message, *_, **__: logger.warning("warning: %s", message)
+
+
+def _verdict(error: BaseException) -> tuple[int, str]:
+    match error:
+        case InputError():
+            return BAD_INPUT, f"error: {error}"
+        case Interrupted():
+            return SIGNALLED + error.signal, str(error)
+        case KeyboardInterrupt():
+            return SIGNALLED + 2, "Stopped."
+        case SolveError():
+            return FAILED, f"error: {error}"
+        case BrokenPipeError():  # the reader has left, as `head` does
+            return FAILED, ""
+        case OSError():
+            where = f" ({error.filename})" if error.filename else ""
+            return FAILED, f"error: {error.strerror or error}{where}. Once that is mended, --resume goes on."
+        case MemoryError():
+            return FAILED, "error: out of memory. Use a smaller mesh or more machines."
+    return FAILED, "".join(traceback.format_exception(error)) + "This was not expected. Try `kirchfrac doctor`."
+
+
+def _end_together(comm: MPI.Comm, code: int, message: str) -> int:
+    """One rank speaks. If the others are stuck waiting for a rank that failed alone, it ends them."""
+    codes = np.zeros(comm.size, dtype=np.int32)
+    request = comm.Iallgather(own := np.array([code], dtype=np.int32), codes)
+    deadline = time.monotonic() + _PATIENCE * (1 + comm.rank / comm.size)  # so that one rank is first
+    while not request.Test():
+        if message and time.monotonic() > deadline:
+            print(f"kirchfrac, on rank {comm.rank}: {message}", file=sys.stderr, flush=True)
+            time.sleep(0.2)  # lets the launcher pass the message on
+            MPI.COMM_WORLD.Abort(int(own[0]))
+        time.sleep(0.002)
+    speaker = int(np.argmax(codes != 0))
+    if comm.rank == speaker and message:
+        print(f"kirchfrac: {message}", file=sys.stderr, flush=True)
+    comm.Barrier()
+    return int(codes[speaker])

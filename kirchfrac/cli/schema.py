@@ -1,0 +1,159 @@
+"""The keys of a case file. docs/case-file.md explains them."""
+
+import difflib
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from kirchfrac.errors import InputError
+
+
+def _as_formula(value: object) -> object:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError(f"must be a number, or a formula in quotes, not {value!r}")
+    return value
+
+
+def _as_count(value: object) -> object:
+    """TOML reads 1e3 as a float."""
+    is_whole = (isinstance(value, float) and value.is_integer()) or (isinstance(value, str) and value.isdecimal())
+    return int(value) if is_whole else value  # type: ignore[call-overload]
+
+
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list) else [value]
+
+
+type Formula = Annotated[Any, BeforeValidator(_as_formula)]
+type Count = Annotated[int, BeforeValidator(_as_count), Field(ge=1, le=10**15)]
+type Several[Item] = Annotated[list[Item], BeforeValidator(_as_list)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    def _exactly_one(self, first: str, second: str) -> Self:
+        if (getattr(self, first) is None) == (getattr(self, second) is None):
+            raise ValueError(f"needs either {first} or {second}, and not both")
+        return self
+
+    def _only_with(self, needed: str, *keys: str) -> Self:
+        if getattr(self, needed) is None and (given := [key for key in keys if getattr(self, key) is not None]):
+            raise ValueError(f"takes {given[0]} only together with {needed}")
+        return self
+
+
+class MeshTable(Table):
+    cells: Annotated[Several[Count], Field(min_length=1, max_length=3)] | None = None
+    lower: Several[Formula] | None = None
+    upper: Several[Formula] | None = None
+    cell_type: str | None = None
+    file: str | None = None
+    degree: Annotated[Count, Field(le=10)] = 1
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._exactly_one("cells", "file")._only_with("cells", "lower", "upper", "cell_type")
+
+
+class EquationTable(Table):
+    alpha: Formula
+    kirchhoff: Formula = 1
+    source: Formula = 0
+    initial: Formula = 0
+    diffusion: Any = None
+    quadrature_degree: Annotated[Count, Field(le=30)] | None = None
+
+
+class MemoryTable(Table):
+    b2: Any = None
+    b1: Any = None
+    b0: Any = None
+
+
+class BoundaryTable(Table):
+    on: Annotated[Several[Formula], Field(min_length=1)] | None = None
+    value: Formula | None = None
+    flux: Formula | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._exactly_one("value", "flux")
+
+
+class TimeTable(Table):
+    T: Formula
+    steps: Count | None = None
+    grading: Formula | None = None
+    tol: Formula | None = None
+    breaks: Several[Formula] | None = None
+    max_steps: Count | None = None
+    scheme: str | None = None
+    history: Literal["fast", "direct"] = "fast"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._exactly_one("steps", "tol")._only_with("steps", "grading")._only_with("tol", "breaks", "max_steps")
+
+
+class OutputTable(Table):
+    folder: Annotated[str, Field(min_length=1)] = "out"
+    fields: Several[Literal["xdmf", "vtx"]] = ["xdmf", "vtx"]
+    every: Count | None = None
+    times: Several[Formula] = []
+    probes: list[Several[Formula]] = []
+    plots: bool = True
+    checkpoint_every: Count | None = None
+
+
+class Settings(Table):
+    parameters: dict[str, Formula] = {}
+    mesh: MeshTable
+    equation: EquationTable
+    memory: MemoryTable = MemoryTable()
+    boundary: Several[BoundaryTable] | None = None
+    time: TimeTable
+    petsc_options: dict[str, str | int | float | bool] = {}
+    output: OutputTable = OutputTable()
+
+
+def validated(content: dict[str, Any]) -> Settings:
+    try:
+        return Settings.model_validate(content)
+    except ValidationError as failure:
+        errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        raise InputError("\n".join(dict.fromkeys(map(_explained, errors)))) from None
+
+
+def _explained(error: Any) -> str:
+    key = ".".join(map(str, error["loc"]))
+    match error["type"]:
+        case "extra_forbidden":
+            return f"{key} is not a known key.{_suggestion(error['loc'])}"
+        case "missing":
+            return f"{key} is missing."
+        case "value_error":
+            return f"{key} {error['ctx']['error']}."
+        case "model_type":
+            return f"{key} must be a table, written [{key}]."
+    return f"{key}: {error['msg'].replace('Input should', 'must')}, not {error['input']!r:.60}."
+
+
+def _suggestion(location: tuple[str | int, ...]) -> str:
+    """The nearest key, in the same table if there is one."""
+    tables = {"boundary": BoundaryTable} | {
+        name: field.annotation for name, field in Settings.model_fields.items() if not get_args(field.annotation)
+    }
+    everywhere = {
+        key.lower(): f"{name}.{key}" for name, table in tables.items() for key in getattr(table, "model_fields", ())
+    }
+    here = list(getattr(tables.get(str(location[0])) if len(location) > 1 else Settings, "model_fields", ()))
+    name = str(location[-1]).lower()
+    for known in (
+        {name: everywhere[name]} if name in everywhere else {},
+        {key.lower(): key for key in here},
+        everywhere,
+    ):
+        if nearest := difflib.get_close_matches(name, known, n=1):
+            return f" Did you mean {known[nearest[0]]}?"
+    return f" The keys here are {', '.join(here)}."

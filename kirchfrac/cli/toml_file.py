@@ -1,0 +1,83 @@
+"""Reading TOML as editors save it, and changing it from the command line."""
+
+import codecs
+import re
+import tomllib
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+from kirchfrac.errors import InputError
+
+_LARGEST = 2**20  # bytes
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(_LARGEST + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the case file {str(path)!r}: {error.strerror}.") from None
+    if len(content) > _LARGEST:
+        raise InputError(f"{path.name} is larger than a megabyte, so it is hardly a case file.")
+    text = re.sub(r"\r\n?", "\n", _decoded(path.name, content))
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path.name} is not valid TOML: {error}.{_hint(text, str(error))}") from None
+
+
+def _decoded(name: str, content: bytes) -> str:
+    encoding = next((encoding for mark, encoding in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"{name}, line {line}: the encoding is neither UTF-8 nor UTF-16. Save the file as UTF-8."
+        ) from None
+
+
+def _hint(text: str, error: str) -> str:
+    if not (place := re.search(r"at line (\d+), column (\d+)", error)):
+        return ""
+    line, column = text.split("\n")[int(place[1]) - 1], int(place[2]) - 1
+    if unusual := [character for character in line[column:].partition("#")[0] if not " " <= character <= "~"]:
+        hint = f"It holds a {unicodedata.name(unusual[0], 'control character')}: retype that in plain characters."
+    elif "\\" in line:
+        hint = "Write paths with / in place of \\."
+    elif re.search(r"=\s*-?\d+,\d", line):
+        hint = "Decimals take a point, not a comma."
+    else:
+        hint = 'Formulas and words go in quotes, as in kirchhoff = "1 + s"; write 0.5, not .5.'
+    return f"\n    {line[:100]}\n{hint}"
+
+
+def override(settings: dict[str, Any], assignment: str) -> None:
+    """Apply "table.key=value". A value that is not TOML is taken as text; no value removes the key."""
+    key, equals, text = (part.strip() for part in assignment.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set needs key=value, such as time.steps=400, not {assignment!r}.")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        value = text
+    *tables, name = key.split(".")
+    place: Any = settings
+    try:
+        for table in tables:
+            place = place[int(table)] if isinstance(place, list) else place.setdefault(table, {})
+        if text:
+            place[int(name) if isinstance(place, list) else name] = value
+        else:
+            del place[name]
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise InputError(f"--set {key}: the case file has no such place.") from None

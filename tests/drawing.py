@@ -1,0 +1,48 @@
+"""Gmsh meshes for the tests."""
+
+from contextlib import contextmanager
+
+import gmsh
+
+
+@contextmanager
+def saved(path, dimension, *, version=4.1, binary=False, order=1, size=0.2, **options):
+    gmsh.initialize(interruptible=False)
+    try:
+        settings = {"MshFileVersion": version, "Binary": binary, "ElementOrder": order, "MeshSizeMax": size} | options
+        gmsh.option.setNumber("General.Terminal", 0)
+        for name, value in settings.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+        yield gmsh.model
+        gmsh.model.mesh.generate(dimension)
+        gmsh.write(str(path))
+    finally:
+        gmsh.finalize()
+
+
+def entities(model, dimension, low=(-9, -9, -9), high=(9, 9, 9)):
+    box = [c - 1e-5 for c in low] + [c + 1e-5 for c in high]
+    return [tag for _, tag in model.getEntitiesInBoundingBox(*box, dimension)]
+
+
+def two_materials(path, dimension=2, **options):
+    """The unit square or cube, soft for x < 0.5 and hard beyond. Its groups overlap, and one has no name."""
+    with saved(path, dimension, size=0.3, **options) as model:
+        add = model.occ.addRectangle if dimension == 2 else model.occ.addBox
+        soft, hard = ((dimension, add(x, 0, 0, 0.5, *[1] * (dimension - 1))) for x in (0, 0.5))
+        model.occ.fragment([soft], [hard])
+        model.occ.synchronize()
+        inlet, outlet = (entities(model, dimension - 1, (x, 0, 0), (x, 1, 1)) for x in (0, 1))
+        model.addPhysicalGroup(dimension - 1, inlet, 1, "inlet")
+        model.addPhysicalGroup(dimension - 1, outlet, 2, "far end")
+        model.addPhysicalGroup(dimension - 1, inlet + outlet, 7)
+        model.addPhysicalGroup(dimension, entities(model, dimension, high=(0.5, 1, 1)), 1, "soft")
+        model.addPhysicalGroup(dimension, entities(model, dimension, low=(0.5, 0, 0)), 2, "hard")
+        model.addPhysicalGroup(dimension, entities(model, dimension), 3, "all")
+
+
+def disc(path, **options):
+    """Of radius 1, without physical groups."""
+    with saved(path, 2, **options) as model:
+        model.occ.addDisk(0, 0, 0, 1, 1)
+        model.occ.synchronize()

@@ -1,0 +1,236 @@
+"""Checkpoints, signals, kills and full disks."""
+
+import json
+import shutil
+import signal
+import subprocess
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import launch
+import numpy as np
+import psutil
+import pytest
+from test_command import CASE, frames, run, series, vtx_frames
+
+import kirchfrac as kf
+from kirchfrac.cli import load_case
+
+LONG = {"time__steps": 150, "output__every": 20, "memory__b2": "-exp(-x * (t - s))"}
+ADAPTIVE = {"time__steps": "", "time__tol": 3e-4, "output__times": "[0.001, 0.9]", "memory__b2": "-1 / (1 + t - s)"}
+
+
+@pytest.fixture(autouse=True)
+def case_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("case.toml").write_text(CASE)
+
+
+def assignments(changes):
+    return [f"{key.replace('__', '.')}={value}" for key, value in changes.items()]
+
+
+def command(*arguments, **changes):
+    return ["-m", "kirchfrac", "run", "case.toml", *arguments, *(f"--set={a}" for a in assignments(changes))]
+
+
+def stop_after(step, **changes):
+    def interrupt(n, t):
+        if n == step - 1:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(kf.io.Interrupted, match=f"after step {step}"):
+        load_case("case.toml", assignments(changes)).run(progress=interrupt, resume=True)
+
+
+def assert_same_as_unbroken(**changes):
+    assert run("--overwrite", **changes | {"output__folder": "unbroken", "output__checkpoint_every": 10**6}) == 0
+    for name, column in series("unbroken").items():
+        np.testing.assert_allclose(series()[name], column, rtol=1e-8, atol=1e-9)
+
+    def ordered(folder):
+        points, written = frames(folder)
+        return [[t, *values[np.lexsort(points.round(9).T)]] for t, values in written]
+
+    np.testing.assert_allclose(ordered("out"), ordered("unbroken"), atol=1e-9)
+    assert vtx_frames()[0] == pytest.approx([t for t, _ in frames("unbroken")[1]], rel=1e-12)
+    assert not Path("out/frames").exists()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        LONG,
+        LONG | {"time__scheme": "l1-linearized", "equation__kirchhoff": "1 + s / 100"},
+        LONG | {"time__scheme": "alikhanov", "time__history": "direct", "memory__b2": -1},
+        LONG | {"equation__alpha": 1},
+        ADAPTIVE,
+        ADAPTIVE | {"time__scheme": "l1"},
+    ],
+    ids=["l1", "linearized", "alikhanov direct", "alpha 1", "adaptive", "adaptive l1"],
+)
+def test_resumed_runs_equal_unbroken_ones(changes):
+    for step in (1, 40, 80):
+        stop_after(step, **changes)
+    assert run("--resume", **changes) == run("--resume", **changes) == 0
+    assert_same_as_unbroken(**changes)
+
+
+def started(*arguments, ranks=None, **changes):
+    return subprocess.Popen(
+        launch.command(*command(*arguments, **changes), ranks=ranks),
+        env=launch.environment(),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.0005)
+
+
+def rows():
+    path = Path("out/series.csv")
+    return path.read_text().count("\n") if path.exists() else 0
+
+
+def test_signals_stop_with_a_checkpoint_and_the_rank_count_may_change():
+    changes = LONG | {"mesh__degree": 3, "time__steps": 400}
+    for ranks, number, row in ((2, signal.SIGTERM, 90), (3, signal.SIGINT, 140), (None, signal.SIGTERM, 200)):
+        process = started("--resume", ranks=ranks, **changes)
+        wait_until(lambda row=row: rows() > row, process)
+        process.send_signal(number)
+        assert process.communicate(timeout=100)[1].count("A checkpoint is written") == 1
+        assert ranks or process.returncode == 128 + number  # launchers have codes of their own
+        assert json.loads(Path("out/summary.json").read_text())["status"] == "interrupted"
+    launch.python(*command("--resume", **changes), ranks=2)
+    assert_same_as_unbroken(**changes)
+
+
+def test_adaptive_run_resumes_on_more_ranks():
+    stop_after(70, **ADAPTIVE)
+    launch.python(*command("--resume", **ADAPTIVE), ranks=2)
+    assert_same_as_unbroken(**ADAPTIVE)
+
+
+def test_kills_at_random_moments_and_during_writes():
+    rng, changes = (
+        np.random.default_rng(3),
+        LONG | {"time__steps": 600, "output__checkpoint_every": 4, "output__every": 5},
+    )
+    partial, hits = Path("out/checkpoint.npz.partial"), 0
+    for attempt in range(6):
+        partial.unlink(missing_ok=True)
+        process, row = started("--resume", ranks=2 if attempt == 3 else None, **changes), rows() + rng.integers(2, 40)
+        wait_until(lambda row=row: rows() > row, process)
+        victims = [*psutil.Process(process.pid).children(recursive=True), process]
+        if attempt % 2 == 0:
+            wait_until(partial.exists, process)
+        else:
+            time.sleep(rng.uniform(0, 0.02))
+        for victim in reversed(victims):
+            with suppress(psutil.NoSuchProcess):
+                victim.kill()
+        process.communicate()
+        hits += partial.exists()
+    assert hits > 0
+    assert run("--resume", **changes) == 0
+    assert_same_as_unbroken(**changes)
+
+
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_a_disk_that_fills_during_a_checkpoint_keeps_the_last_one(ranks):
+    changes = LONG | {"output__checkpoint_every": 10}
+    stop_after(25, **changes)
+    before = Path("out/checkpoint.npz").read_bytes()
+    Path("out/checkpoint.npz.partial").symlink_to("/dev/full")
+    done = launch.python(*command("--resume", **changes), ranks=ranks, check=False)
+    assert (done.returncode, done.stderr.count("No space left"), "Traceback" in done.stderr) == (1, 1, False)
+    assert Path("out/checkpoint.npz").read_bytes() == before
+    assert run("--resume", **changes) == 0
+    assert_same_as_unbroken(**changes)
+
+
+def test_a_small_disk_that_fills_with_fields(capsys):
+    Path("out").mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=600k", "tmpfs", "out"], capture_output=True).returncode:
+        pytest.skip("needs the right to mount a tmpfs")
+    try:
+        changes = LONG | {"output__checkpoint_every": 10, "output__every": 1}
+        assert run(**changes) == 1 and "No space left" in capsys.readouterr().err
+        subprocess.run(["mount", "-o", "remount,size=50m", "out"], check=True)
+        assert run("--resume", **changes) == 0
+        assert_same_as_unbroken(**changes)
+    finally:
+        subprocess.run(["umount", "-l", "out"], check=True)
+
+
+def snapshot():
+    return {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil"),
+    [
+        ("checkpoint.npz", lambda whole: whole[: len(whole) // 2]),
+        ("checkpoint.npz", lambda whole: b""),
+        ("checkpoint.npz", lambda whole: whole[: len(whole) // 2] + b"spoiled!" + whole[len(whole) // 2 + 8 :]),
+        ("frames/frame1.npz", lambda whole: whole[:100]),
+    ],
+)
+def test_damaged_files_are_refused_and_nothing_is_lost(name, spoil, capsys):
+    stop_after(30, **LONG)
+    Path("out", name).write_bytes(spoil(Path("out", name).read_bytes()))
+    before = snapshot()
+    assert run("--resume", **LONG) == 2 and "truncated or damaged" in capsys.readouterr().err
+    assert snapshot() == before
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"equation__alpha": 0.51}, "alpha"),
+        ({"equation__kirchhoff": "1 + 1.001 * s"}, "kirchhoff"),
+        ({"equation__initial": "sin(pi * x) * sin(2 * pi * y)"}, "initial value"),
+        ({"equation__source": "10 * exp(-50 * ((y - 0.5)^2 + (x - t)^2))"}, "source"),
+        ({"equation__source": "10 * exp(-50 * ((x - 0.5)^2 + (y - t)^2)) + (t < 1e-5)"}, "numbers in the formulas"),
+        ({"equation__diffusion": 2}, "diffusion"),
+        ({"memory__b2": "-exp(t - s)"}, "memory"),
+        ({"boundary": "[{value = 't'}]"}, "boundary"),
+        ({"mesh__cells": "[6, 7]"}, "mesh"),
+        ({"time__grading": 2}, "time steps"),
+        ({"time__scheme": "l1-linearized"}, "scheme"),
+        ({"output__probes": "[]"}, "probes"),
+    ],
+)
+def test_a_changed_problem_is_refused(change, named, capsys):
+    stop_after(3)
+    before = snapshot()
+    assert run("--resume", **change) == 2
+    assert named in capsys.readouterr().err.partition("these have changed:")[2]
+    assert snapshot() == before
+    assert run("--resume", equation__kirchhoff="s+1", output__checkpoint_every=2) == 0
+
+
+def test_a_newer_format_is_refused(capsys):
+    stop_after(3)
+    with np.load("out/checkpoint.npz", allow_pickle=False) as archive:
+        arrays = dict(archive)
+    np.savez("out/checkpoint.npz", **arrays | {"header": json.dumps({"format": 99})})
+    assert run("--resume") == 2 and "format 99" in capsys.readouterr().err
+
+
+def test_the_stored_checkpoint_of_format_1_resumes():
+    shutil.copytree(launch.ROOT / "tests/fixtures/format-1", ".", dirs_exist_ok=True)
+    result = load_case("case.toml").run(resume=True, progress=lambda n, t: n >= 100 or pytest.fail("started anew"))
+    # Later releases may choose other steps, so the reference follows the ones that were taken.
+    case = load_case("case.toml")
+    reference = kf.solve(case.problem, result.times, scheme="alikhanov", probes=case.output.probes)
+    np.testing.assert_allclose(result.probes, reference.probes, atol=1e-8)
+    assert result.times[-1] == 1 and len(frames()[1]) == 1 + -(-result.stats.steps // 60)
