@@ -56,8 +56,8 @@ class Evolution:
         grid = times if isinstance(times, np.ndarray) else None
         future = (np.linspace(0, times, 2049) if grid is None else grid)[1:]
         self.problem, self.scheme, self.assembler = problem, scheme, assembler
-        self.operators = Operators(assembler, data.diffusion)
         self.boundary = Boundary(assembler, data.bcs)
+        self.operators = Operators(assembler, data.diffusion, is_floating=self.boundary.is_floating)
         self.linear = LinearSolver(self.operators, self.boundary.fixed, options)
         self.galerkin = GalerkinSolver(problem, self.linear)
         self.load = Load(assembler, [(data.source, assembler.dx), *self.boundary.fluxes])

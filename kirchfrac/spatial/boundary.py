@@ -26,6 +26,7 @@ class Boundary:
 
     Attributes:
         fixed: The owned degrees of freedom with Dirichlet values.
+        is_floating: Whether no rank has any.
         fluxes: Each flux with the measure of its facets.
     """
 
@@ -46,6 +47,7 @@ class Boundary:
                 self._parts.append(bc)
                 marks.array[bc.dof_indices()[0]] = 1
         self.fixed = np.flatnonzero(marks.array[: assembler.size]).astype(np.int32)
+        self.is_floating = not global_sum(assembler.comm, len(self.fixed))
         self._values = np.zeros_like(marks.array)
 
     def values(self, t: float) -> Array:

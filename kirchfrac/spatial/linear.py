@@ -55,7 +55,9 @@ class LinearSolver:
     def __init__(self, operators: Operators, fixed: Indices, options: SolverOptions) -> None:
         self.operators, self.fixed, self.options = operators, fixed, options
         self._assembler = assembler = operators.assembler
-        ratios = assembler.diagonal(operators.stiffness) / assembler.diagonal(operators.mass)
+        masses = assembler.diagonal(operators.mass)
+        ratios = assembler.diagonal(operators.stiffness) / masses
+        self._largest_mass = assembler.comm.allreduce(masses.max(initial=0), MPI.MAX)
         self.largest_eigenvalue = assembler.comm.allreduce(ratios.max(initial=0), MPI.MAX)
         self._mass, self._stiffness = (
             self._constrained(operators.mass),
@@ -101,7 +103,8 @@ class LinearSolver:
         if size == 0:
             return np.zeros(assembler.size)
         reduction = min(reduction or self.tolerance, 0.5)
-        total = k + m * self.largest_eigenvalue  # k reaches 1e60, so the system is scaled to order 1
+        # k reaches 1e60 and cells may be microns, while PETSc judges pivots by their absolute size.
+        total = (k + m * self.largest_eigenvalue) * self._largest_mass
         self._set_matrix(k / total, m / total)
         self._ksp.setTolerances(rtol=reduction)
         right_side = residual / size

@@ -97,9 +97,9 @@ class _BorderedSystem:
         if m != self._tried:
             self._try_coefficient(m)
         u = equation.start + self._first_w
-        diffusion = m * self._assembler.times(self._operators.stiffness, u)
+        diffusion = m * self._operators.product(self._operators.stiffness, u)
         terms = self._norm(linear.free_part(diffusion)) + self._norm(linear.free_part(self._load.copy()))
-        self._w_scale = max(self._norm(self._first_w), 1e-6 * self._norm(u)) or 1.0
+        self._w_scale = max(self._norm(self._first_w), 1e-4 * self._norm(u)) or 1.0
         self._s_scale, self._residual_scale = (
             self._first_s + 1e-6 * self._gradient_bound(u) or 1.0,
             terms or 1.0,
@@ -122,7 +122,7 @@ class _BorderedSystem:
 
     def _terms(self, w: Array, u: Array, m: float, memory: Operator | None) -> Array:
         times, operators = self._assembler.times, self._operators
-        terms = self._equation.k * times(operators.mass, w) + m * times(operators.stiffness, u)
+        terms = self._equation.k * times(operators.mass, w) + m * operators.product(operators.stiffness, u)
         return terms - memory(u) if memory else terms
 
     def _coefficient(self, s: float) -> float:
@@ -138,26 +138,31 @@ class _BorderedSystem:
         return packed[:size] * vector_scale, number * self._s_scale
 
     def guess(self) -> Array:
-        return self._pack(self._first_w, self._first_s, self._w_scale)
+        return self._pack(self._first_w, self._first_s + self._s_scale, self._w_scale)
+
+    def _read(self, unknowns: Array) -> tuple[Array, float]:
+        """s is stored plus its scale: SNES judges steps against the unknowns, which must not all vanish."""
+        w, shifted = self._unpack(unknowns, self._w_scale)
+        return w, shifted - self._s_scale
 
     def solution(self, unknowns: Array) -> StepSolution:
-        w, s = self._unpack(unknowns, self._w_scale)
+        w, s = self._read(unknowns)
         w += self._lift
         return StepSolution(w, self._equation.start + w, self._coefficient(s))
 
     def residual(self, unknowns: Array) -> Array:
         w, u, m = self.solution(unknowns)
-        s = self._unpack(unknowns, self._w_scale)[1]
+        s = self._read(unknowns)[1]
         vector = self._terms(w, u, m, self._memory) - self._load
         return self._pack(vector, s - self._operators.gradient_squared(u), self._residual_scale)
 
     def linearize(self, unknowns: Array) -> None:
         _, u, self._m = self.solution(unknowns)
-        s = self._unpack(unknowns, self._w_scale)[1]
+        s = self._read(unknowns)[1]
         width = 1e-6 * max(s, 1e-3 * self._s_scale)
         low, high = max(s - width, s / 2, 0.0), max(s, 0.0) + width
         slope = (self._coefficient(high) - self._coefficient(low)) / (high - low)
-        self._column = self._linear.free_part(slope * self._assembler.times(self._operators.stiffness, u))
+        self._column = self._linear.free_part(slope * self._operators.product(self._operators.stiffness, u))
         self._row = -2 * self._assembler.times(self._operators.gradient, u)
         self._response = self._linear.solve(self._equation.k, self._m, self._column)
 

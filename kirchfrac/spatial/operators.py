@@ -6,16 +6,20 @@ from petsc4py import PETSc
 
 from kirchfrac.errors import InputError
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.parallel import together
+from kirchfrac.parallel import global_sum, together
 from kirchfrac.spatial.assembly import Assembler
 from kirchfrac.symbolic.symbols import Expr
 
 
 class Operators:
-    """(u, v), (a grad u, grad v) and (grad u, grad v), without boundary conditions. All is collective."""
+    """(u, v), (a grad u, grad v) and (grad u, grad v), without boundary conditions. All is collective.
 
-    def __init__(self, assembler: Assembler, diffusion: Expr | None = None) -> None:
-        self.assembler = assembler
+    Attributes:
+        is_floating: Whether there are no Dirichlet values, so that only the mass holds the mean of u.
+    """
+
+    def __init__(self, assembler: Assembler, diffusion: Expr | None, *, is_floating: bool) -> None:
+        self.assembler, self.is_floating = assembler, is_floating
         u, v = assembler.trial, assembler.test
         self.mass = assembler.matrix(assembler.form(u * v * ufl.dx))
         self.gradient = assembler.matrix(assembler.form(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx))
@@ -28,10 +32,12 @@ class Operators:
         self._last: dict[int, tuple[Array, Array]] = {}
 
     def product(self, matrix: PETSc.Mat, u: Array) -> Array:
-        """matrix @ u. The last one is remembered, so neither `u` nor the result may be changed."""
+        """stiffness @ u or gradient @ u. The last is remembered, so neither `u` nor the result may be changed."""
         last = self._last.get(id(matrix))
         if last is None or last[0] is not u:
-            last = self._last[id(matrix)] = u, self.assembler.times(matrix, u)
+            # Both ignore the mean, but not in round-off, which long steps would turn into a drift.
+            varying = u - global_sum(self.assembler.comm, u.sum()) / matrix.getSize()[0] if self.is_floating else u
+            last = self._last[id(matrix)] = u, self.assembler.times(matrix, varying)
         return last[1]
 
     def gradient_squared(self, u: Array) -> float:

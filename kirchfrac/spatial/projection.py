@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 
 from kirchfrac.errors import InputError
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.parallel import global_sum, together
+from kirchfrac.parallel import together
 from kirchfrac.spatial.assembly import set_values
 from kirchfrac.spatial.linear import LinearSolver
 from kirchfrac.symbolic.coercion import as_expression
@@ -69,7 +69,7 @@ class Projector:
         """The solution of stiffness @ u = load, with the boundary values or the mean of `start`."""
         assembler, stiffness = self._assembler, self._operators.stiffness
         k, rounds = 0.0, 1
-        if not global_sum(assembler.comm, len(self._linear.fixed)):
+        if self._operators.is_floating:
             # Mass well below the first eigenvalue makes the matrix regular; repeating removes its effect.
             across = stiffness.getSize()[0] ** (1 / assembler.mesh.topology.dim)
             k, rounds = 1e-3 * self._linear.largest_eigenvalue / across**2, 4

@@ -2,6 +2,8 @@
 
 from collections import deque
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.linalg import eigh
 
@@ -45,6 +47,8 @@ class Subspace:
 
     def add(self, vector: Array) -> None:
         operators, assembler = self._operators, self._operators.assembler
+        largest = assembler.comm.allreduce(np.abs(vector).max(initial=0), MPI.MAX)
+        vector = vector / (largest or 1.0)  # its square may underflow
         if len(self._basis) == _MOST_VECTORS:
             self._shrink()
         for _ in range(3):

@@ -37,7 +37,8 @@ def _tools(problem: Problem, name: str = "u") -> Iterator[_Tools]:
     data = expressions(problem)
     with Assembler(problem.V, problem.quadrature_degree) as assembler:
         boundary = Boundary(assembler, data.bcs)
-        linear = LinearSolver(Operators(assembler, data.diffusion), boundary.fixed, SolverOptions())
+        operators = Operators(assembler, data.diffusion, is_floating=boundary.is_floating)
+        linear = LinearSolver(operators, boundary.fixed, SolverOptions())
         yield _Tools(assembler, boundary, Projector(linear, name))
 
 
