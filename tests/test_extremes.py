@@ -41,7 +41,9 @@ def test_the_unit_of_length_does_not_matter(length):
 @pytest.mark.parametrize("size", [1e-100, 1e100])
 def test_the_unit_of_u_does_not_matter(size):
     V, x = space(10, 10)
-    small, unit = (kf.solve(kf.Problem(V, 0.5, initial=fem.Constant(V.mesh, c) * bump(x)), TIMES).u for c in (size, 1.0))
+    small, unit = (
+        kf.solve(kf.Problem(V, 0.5, initial=fem.Constant(V.mesh, c) * bump(x)), TIMES).u for c in (size, 1.0)
+    )
     small.x.array[:] /= size
     assert distance(small, unit) < 1e-9
 

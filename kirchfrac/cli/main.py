@@ -3,6 +3,7 @@
 import argparse
 import io
 import logging
+import signal
 import sys
 import time
 import traceback
@@ -71,6 +72,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = _parser().parse_args(argv)
     farewell = world.Dup()
     with ExitStack() as stack:
+        for number in (signal.SIGTERM, signal.SIGPIPE):  # PETSc would report these as crashes
+            signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
         stack.callback(farewell.Free)
         _show_messages(stack, is_shown=world.rank == 0)
         try:

@@ -69,16 +69,16 @@ class LinearSolver:
         self._iterations_per_digit = math.nan
         self._wasted_iterations = 0.0
 
-        self._ksp = assembler.keep(PETSc.KSP().create(assembler.comm))
-        self._ksp.setOptionsPrefix(options.prefix)
-        self._ksp.setOperators(self._matrix, self._lagged)
-        self._ksp.setTolerances(rtol=TOLERANCE, max_it=2000)
+        self.ksp = assembler.keep(PETSc.KSP().create(assembler.comm))
+        self.ksp.setOptionsPrefix(options.prefix)
+        self.ksp.setOperators(self._matrix, self._lagged)
+        self.ksp.setTolerances(rtol=TOLERANCE, max_it=2000)
         self._defaults = {} if "ksp_type" in options else {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
         with options.applied(self._defaults):
-            self._ksp.setFromOptions()
-        self._ksp.setErrorIfNotConverged(False)  # `_check` raises, and says more
-        self.tolerance: float = self._ksp.getTolerances()[0]
-        self._is_direct = self._ksp.getType() == "preonly"
+            self.ksp.setFromOptions()
+        self.ksp.setErrorIfNotConverged(False)  # `_check` raises, and says more
+        self.tolerance: float = self.ksp.getTolerances()[0]
+        self._is_direct = self.ksp.getType() == "preonly"
 
     def _constrained(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """A copy whose fixed rows and columns keep only the diagonal."""
@@ -106,9 +106,9 @@ class LinearSolver:
         # k reaches 1e60 and cells may be microns, while PETSc judges pivots by their absolute size.
         total = (k + m * self.largest_eigenvalue) * self._largest_mass
         self._set_matrix(k / total, m / total)
-        self._ksp.setTolerances(rtol=reduction)
+        self.ksp.setTolerances(rtol=reduction)
         right_side = residual / size
-        correction = assembler.call(self._ksp.solve, right_side)
+        correction = assembler.call(self.ksp.solve, right_side)
         self._check(right_side, correction)
         self._count(digits=-math.log10(max(reduction, 1e-16)))
         correction *= size / total
@@ -145,15 +145,15 @@ class LinearSolver:
         self._lagged.setOption(PETSc.Mat.Option.SPD, True)
         with self.options.applied(self._defaults | preconditioner.options):
             if preconditioner is not self._preconditioner:
-                self._ksp.getPC().setFromOptions()
-            self._ksp.setUp()
-            self._ksp.setUpOnBlocks()
+                self.ksp.getPC().setFromOptions()
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
         self._assembler.stats.factorisations += preconditioner is not JACOBI
         self._preconditioner, self._lagged_shift = preconditioner, self._shift
         self._iterations_per_digit, self._wasted_iterations = math.nan, 0.0
 
     def _check(self, right_side: Array, correction: Array) -> None:
-        ksp, assembler = self._ksp, self._assembler
+        ksp, assembler = self.ksp, self._assembler
         failure = reason_name(PETSc.KSP.ConvergedReason, ksp.reason) if ksp.reason < 0 else None
         if not failure and ksp.getNormType() == PETSc.KSP.NormType.NONE:  # then PETSc has not looked
             left = right_side - assembler.times(self._matrix, correction)
@@ -166,7 +166,7 @@ class LinearSolver:
             )
 
     def _count(self, digits: float) -> None:
-        iterations, stats = self._ksp.getIterationNumber(), self._assembler.stats
+        iterations, stats = self.ksp.getIterationNumber(), self._assembler.stats
         stats.linear_solves += 1
         stats.linear_iterations += iterations
         if math.isnan(self._iterations_per_digit):

@@ -1,0 +1,86 @@
+"""Error in time against wall time for all schemes. It prints JSON, and draws a plot if given a path."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import sparse
+from scipy.interpolate import CubicSpline
+
+import kirchfrac as kf
+from benchmarks import problem
+from kirchfrac.verification import SemiDiscreteSystem
+
+CELLS, ALPHAS, TARGET = 32, (0.5, 0.8), 1e-6
+METHODS = ("l1-linearized", "l1", "alikhanov", "alikhanov, adaptive")
+
+type Point = tuple[float, float, int]  # seconds, error, steps
+
+
+def error_meter(equation: kf.Problem) -> Callable[[kf.Step], float]:
+    """Against a run on the same mesh with 8192 second-order steps, whose own error is near 1e-8."""
+    N, grading = 8192, 2 / equation.alpha
+    run = kf.steps(equation, kf.graded_times(problem.T, N, grading), scheme="alikhanov")
+    reference = CubicSpline(np.arange(N + 1) / N, [step.u.x.array.copy() for step in run])
+    mass = sparse.csr_array(SemiDiscreteSystem(equation).mass().getValuesCSR()[::-1])
+
+    def error(step: kf.Step) -> float:
+        difference = step.u.x.array - reference((step.t / problem.T) ** (1 / grading))
+        return float(np.sqrt(difference @ (mass @ difference)))
+
+    return error
+
+
+def curve(equation: kf.Problem, method: str, meter: Callable[[kf.Step], float]) -> Iterator[Point]:
+    """Ever finer runs, until one is below the target."""
+    scheme, _, is_adaptive = method.partition(",")
+    order = 2 if scheme == "alikhanov" else 2 - equation.alpha
+    N, tol = 64, 1e-3
+    while True:
+        grid = kf.graded_times(problem.T, N, alpha=equation.alpha, scheme=scheme)
+        error = 0.0
+        for step in kf.steps(equation, kf.Adaptive(problem.T, tol) if is_adaptive else grid, scheme=scheme):
+            error = max(error, meter(step))
+        yield sum(step.stats.seconds.values()) - step.stats.seconds["compile"], error, step.n
+        if error < TARGET:
+            return
+        needed = 1.15 * (error / TARGET) ** (1 / order)
+        N, tol = round(N * (needed if needed < 8 else 4)), tol / 4
+
+
+def at_target(points: list[Point]) -> tuple[float, int]:
+    """Seconds and steps, interpolated on log scales."""
+    seconds, errors, steps = np.log(points[::-1]).T
+    time, number = (np.exp(np.interp(np.log(TARGET), errors, values)) for values in (seconds, steps))
+    return float(time), round(number)
+
+
+def draw(curves: dict[float, dict[str, list[Point]]], path: str) -> None:
+    figure = Figure(figsize=(9, 3.8), dpi=100, layout="constrained")
+    for axes, (alpha, methods) in zip(figure.subplots(1, len(curves), sharey=True), curves.items(), strict=True):
+        for (method, points), marker in zip(methods.items(), "osD^", strict=True):
+            axes.loglog(*np.transpose(points)[:2], marker=marker, label=method)
+        axes.axhline(TARGET, color="grey", linestyle=":")
+        axes.set(title=rf"$\alpha$ = {alpha}", xlabel="wall time (s)")
+    figure.axes[0].set_ylabel(r"error in time, $L^\infty(L^2)$")
+    figure.axes[-1].legend()
+    figure.savefig(path)
+
+
+def main() -> None:
+    curves = {}
+    for alpha in ALPHAS:
+        equation = problem.problem(problem.space(CELLS, 2), alpha=alpha)
+        meter = error_meter(equation)
+        curves[alpha] = {method: list(curve(equation, method, meter)) for method in METHODS}
+    for path in sys.argv[1:]:
+        draw(curves, path)
+    print(
+        json.dumps({a: {method: at_target(points) for method, points in found.items()} for a, found in curves.items()})
+    )
+
+
+if __name__ == "__main__":
+    main()
