@@ -47,8 +47,8 @@ def compared(slow: dict[str, Any], fast: dict[str, Any], key: str = "seconds") -
 
 def versus_baseline(cells: int, dimension: int, N: int, target: str) -> Rows:
     size, name = {"cells": cells, "dimension": dimension}, f"{cells}^{dimension}, N = {N}"
-    trial = N if cells < 16 else 12
-    solver = min(SOLVERS, key=lambda solver: job("by_hand", **size, N=trial, solver=solver)["seconds"])
+    sample = 0 if cells < 16 else 30
+    solver = min(SOLVERS, key=lambda solver: job("by_hand", **size, N=N, solver=solver, sample=sample)["seconds"])
     paths = [f"{scratch.name}/{side}.npy" for side in ("hand", "ours")]
     by_hand = job("by_hand", **size, N=N, solver=solver, save=paths[0])
     ours = job("solve", **size, N=N, scheme="l1-linearized", save=paths[1])

@@ -29,8 +29,10 @@ def solve(cells: int, N: int, dimension: int = 2, kernel: str = "-exp(s - t)", s
     return {"seconds": seconds - compiling, "compile": compiling, "stats": asdict(result.stats)}
 
 
-def by_hand(cells: int, N: int, solver: str, dimension: int = 2, save: str = "") -> dict:
+def by_hand(cells: int, N: int, solver: str, dimension: int = 2, save: str = "", sample: int = 0) -> dict:
+    """Given a `sample`, it takes only that many steps, of the run's mean length."""
     V, times = problem.space(cells, dimension), kf.graded_times(problem.T, N, problem.GRADING)
+    times = np.arange(sample + 1) * problem.T / N if sample else times
     start = time.perf_counter()
     u, compiling = baseline.solve(V, times, solver)
     seconds = time.perf_counter() - start

@@ -9,6 +9,7 @@ from kirchfrac.errors import InputError, KirchfracWarning, SolveError
 from kirchfrac.problem import Memory, Problem
 from kirchfrac.results import Result, Step
 from kirchfrac.schemes import graded_times
+from kirchfrac.spatial.probes import evaluate
 from kirchfrac.stats import Stats
 from kirchfrac.stepping import solve, steps
 from kirchfrac.version import __version__
@@ -28,6 +29,7 @@ __all__ = [
     "Step",
     "__version__",
     "by_region",
+    "evaluate",
     "graded_times",
     "io",
     "solve",

@@ -44,6 +44,7 @@ def test_snapshots_and_probes():
     problem = kf.Problem(V, 1, source=x[0], bcs=[kf.Dirichlet(lambda t: t * x[0])])  # u = t x
     result = kf.solve(problem, TIMES, snapshots=[1, 0.3, 0], probes=[(0.3, 0.6), (1, 1)])
     np.testing.assert_allclose(result.probes, np.outer(TIMES, [0.3, 1]), atol=1e-10)
+    assert kf.evaluate(result.u, [(0.2, 0.5), (2, 0)]).tolist() == [pytest.approx(0.2), None]
     assert list(result.snapshots) == [0, 0.3, 1]
     assert largest(result.snapshots[0.3].x.array - 0.3 * V.tabulate_dof_coordinates()[:, 0]) < 1e-10
 

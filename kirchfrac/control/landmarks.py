@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.signal import find_peaks
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -46,6 +45,8 @@ def _values(expr: Expr, times: Array) -> Array:
 
 
 def _extrema(values: Array) -> np.ndarray:
+    from scipy.signal import find_peaks  # slow to import
+
     values = np.nan_to_num(values, posinf=0, neginf=0)
     # Sums like sin(t)^2 + cos(t)^2 have peaks of round-off.
     least = 1e-9 * np.abs(values).max() or 1.0

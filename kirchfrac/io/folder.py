@@ -13,7 +13,7 @@ from kirchfrac.errors import InputError
 SERIES, SUMMARY, CHECKPOINT, FRAMES = "series.csv", "summary.json", "checkpoint.npz", "frames"
 PLOTS = ("series.png", "field.png")
 
-_MANIFEST, _LOCK = ".kirchfrac.json", ".kirchfrac.lock"
+_MANIFEST, _LOCK = "kirchfrac-files.json", ".kirchfrac.lock"  # `cp out/*` must take the manifest along
 _FOLDER_CONTENTS = {FRAMES: ("*.npz", "*.npz.partial"), "u.bp": ("data.*", "md.*", "mmd.*", "profiling.json")}
 _ALL_NAMES = {SERIES, SUMMARY, CHECKPOINT, FRAMES, *PLOTS, "u.xdmf", "u.h5", "u.bp"}
 

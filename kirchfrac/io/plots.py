@@ -10,7 +10,7 @@ from kirchfrac.fractional.arrays import Array
 from kirchfrac.io.folder import atomically
 from kirchfrac.io.series import Series
 from kirchfrac.parallel import together
-from kirchfrac.spatial.probes import Probes
+from kirchfrac.spatial.probes import evaluate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,8 +61,7 @@ def plot_field(path: Path, u: fem.Function, t: float) -> None:
         x = np.linspace(lower[0], upper[0], _PIXELS if dimension > 1 else 1000)
         y = np.linspace(lower[1], upper[1], _PIXELS if dimension > 1 else 1)
         z = (lower[2] + upper[2]) / 2
-        raster = Probes(mesh, np.stack(np.meshgrid(x, y, z), axis=-1).reshape(-1, 3), lenient=True)
-        values = np.ma.masked_array(raster(u), raster.is_outside).reshape(len(y), len(x))
+        values = evaluate(u, np.stack(np.meshgrid(x, y, z), axis=-1).reshape(-1, 3)).reshape(len(y), len(x))
     with together(comm):
         if comm.rank > 0:
             return

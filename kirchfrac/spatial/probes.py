@@ -40,6 +40,17 @@ class Probes:
         return global_sum(self._comm, values) if len(values) else values
 
 
+def evaluate(u: fem.Function, points: ArrayLike) -> np.ma.MaskedArray:
+    """A scalar Function at a list of points, masked where they lie outside the mesh. Collective.
+
+    Every rank passes all the points and gets all the values.
+    """
+    if not isinstance(u, fem.Function) or u.ufl_shape:
+        raise InputError("u must be a scalar Function. For one field of several, pass u.sub(i).collapse().")
+    probes = Probes(u.function_space.mesh, points, lenient=True)
+    return np.ma.masked_array(probes(u), probes.is_outside)
+
+
 def _padded(points: ArrayLike, dimension: int) -> Array:
     complaint = InputError(f"probes must be a list of points, each with {dimension} finite coordinates.")
     try:

@@ -1,0 +1,65 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # The paper's examples, and what grading buys
+#
+# Both examples of Kumar, Sista and Sreenadh (arXiv 2304.14100) have a solution $t^\alpha g(x, y)$.
+# Refining the mesh shows order 2 in $L^2$ and order 1 in $H^1$.
+
+# %%
+from mpi4py import MPI
+
+import matplotlib.pyplot as plt
+import ufl
+from dolfinx import fem, mesh
+
+import kirchfrac as kf
+from kirchfrac.verification import Manufactured, convergence_study, paper_example
+
+is_first_rank = MPI.COMM_WORLD.rank == 0
+times = kf.graded_times(1.0, 400, alpha=0.5)
+in_space = {
+    number: convergence_study([(paper_example(number, 0.5, P), times) for P in (4, 8, 16)], scheme="l1-linearized")
+    for number in (1, 2)
+}
+if is_first_rank:
+    for number, study in in_space.items():
+        print(f"Example {number}\n{study}")
+
+# %% [markdown]
+# On such meshes the error in space hides the error in time. To see that one, take a solution that lies in the
+# finite element space. Its slope is infinite at $t = 0$, so a uniform grid gives only order $\alpha$. The grid
+# $t_n = (n/N)^\delta$ gives $\min(\delta\alpha, 2 - \alpha)$ with L1, and up to 2 with Alikhanov's scheme.
+
+# %%
+line = mesh.create_unit_interval(MPI.COMM_WORLD, 8)
+(x,) = ufl.SpatialCoordinate(line)
+case = Manufactured(
+    fem.functionspace(line, ("Lagrange", 2)), lambda t: t**0.5 * x * (1 - x), 0.5, kirchhoff=lambda s: 1 + s
+)
+in_time = {
+    (scheme, grading): convergence_study(
+        [(case, kf.graded_times(1.0, N, grading)) for N in (32, 128, 512, 1024)], scheme=scheme
+    )
+    for scheme, grading in [("l1", 1), ("l1", 2), ("l1", 3), ("alikhanov", 4)]
+}
+
+# %%
+if is_first_rank:
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+    for number, study in in_space.items():
+        study.plot(left, label=f"Example {number}")
+    left.set_title("Refining the mesh")
+    for (scheme, grading), study in in_time.items():
+        right.loglog(study.N, study.l2, "o-", label=rf"{scheme}, $\delta$ = {grading}: rate {study.l2_rates[-1]:.2f}")
+    right.set(title="Refining the steps", xlabel="steps $N$", ylabel=r"error in $L^\infty(L^2)$")
+    right.legend()
+    figure.savefig("paper_examples_and_grading.png")
+    print(f"order of L1 with grading 3: {in_time['l1', 3].l2_rates[-1]:.3f}")
+    plt.show()

@@ -1,0 +1,48 @@
+"""The demos, in a Jupyter kernel and under mpirun. Each ends by printing a number."""
+
+import shutil
+
+import jupytext
+import launch
+import pytest
+from nbclient import NotebookClient
+
+pytestmark = pytest.mark.shipped
+DEMOS = launch.ROOT / "demos"
+EXPECTED = {
+    "1_first_solve": pytest.approx(0.0, rel=1e-2),  # from 96 x 96 quadratic cells and 800 second-order steps
+    "2_paper_examples_and_grading": pytest.approx(1.5, abs=0.1),  # 2 - alpha
+    "3_subdiffusion_kirchhoff_and_memory": pytest.approx(0.0478288, abs=5e-5),  # as in test_known_values
+    "4_gmsh_geometry_in_parallel": pytest.approx(0.0, rel=2e-2),  # from quadratic cells and 200 second-order steps
+    "5_adaptive_steps": pytest.approx(1.5e-4, abs=1.3e-4),  # near tol
+    "6_caputo_in_your_own_form": pytest.approx(1, abs=0.08),  # motion by curvature
+}
+
+
+def last_number(text):
+    return float(text.split()[-1])
+
+
+def test_every_demo_is_listed():
+    assert {path.stem for path in DEMOS.glob("*.py")} == set(EXPECTED)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_in_a_kernel(name, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = jupytext.read(DEMOS / f"{name}.py")
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    outputs = notebook.cells[-1].outputs
+    assert last_number("".join(out.text for out in outputs if out.get("name") == "stdout")) == EXPECTED[name]
+    assert any("image/png" in out.get("data", {}) for out in outputs)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_as_a_script_under_mpirun(name, tmp_path):
+    assert last_number(launch.python(DEMOS / f"{name}.py", ranks=2, cwd=tmp_path).stdout) == EXPECTED[name]
+    assert (tmp_path / f"{name[2:]}.png").exists()
+
+
+def test_the_example_case_file(tmp_path):
+    shutil.copy(DEMOS / "heated_strip.toml", tmp_path)
+    assert "Reached t = 5" in launch.python("-m", "kirchfrac", "run", "heated_strip.toml", cwd=tmp_path).stdout
