@@ -2,6 +2,7 @@
 
 import dataclasses
 import gc
+import os
 
 from mpi4py import MPI
 
@@ -10,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import ufl
-from cases import affine, bump, distance, largest, owned, space, stirred
+from cases import WORLD, affine, bump, distance, largest, owned, space, stirred
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
@@ -152,3 +153,17 @@ def solve_often(count, cache):
 def test_3000_solves_leak_nothing(tmp_path):
     """MPI has 2048 communicators to give out. A cache of its own spares DOLFINx listing a large one."""
     assert solve_often(3000, {"cache_dir": tmp_path}) < 5
+
+
+@pytest.mark.parallel
+def test_a_lock_left_by_a_kill_during_compiling_is_released(tmp_path, caplog):
+    V, _ = space(4)
+    cache, problem = WORLD.bcast(tmp_path), kf.Problem(V, 1, source=1, bcs=[])
+    options = {"jit_options": {"cache_dir": cache, "timeout": 1}}
+    kf.solve(problem, [0, 1], **options)
+    if WORLD.rank == 0:
+        ready = next(cache.glob("*.c.cached"))
+        ready.unlink()
+        os.utime(ready.with_suffix(""), (0, 0))
+    assert kf.solve(problem, [0, 1], **options).u.x.array == pytest.approx(1)
+    assert caplog.text.count("left unfinished") == (WORLD.rank == 0)

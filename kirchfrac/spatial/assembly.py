@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.parallel import global_sum
+from kirchfrac.spatial.form_cache import compiled
 from kirchfrac.stats import Stats, timed
 from kirchfrac.symbolic.symbols import Expr
 
@@ -50,7 +51,7 @@ class Assembler(ExitStack):
     def _compile(self, compiler: Any, *arguments: Any, **options: Any) -> Any:
         with timed(self.stats, "compile"):
             options["form_compiler_options"] = dict(self._form_compiler_options)
-            return compiler(*arguments, jit_options=self.jit_options, **options)
+            return compiled(self.comm, lambda: compiler(*arguments, jit_options=self.jit_options, **options))
 
     def form(self, form: ufl.Form) -> fem.Form:
         return self._compile(fem.form, form)
