@@ -65,7 +65,7 @@ class Evolution:
 
         memory = MemoryOperator(assembler, data.memory, future, fast=fast)
         self.memory = None if memory.is_zero else memory
-        self._volterra = VolterraSum(size, memory.kernels if memory.compresses else None, future)
+        self._volterra = VolterraSum(size, memory.kernels if self.memory and memory.compresses else None, future)
         self._has_warned = False
 
         u0 = initial_values(data.initial, self.linear, self.boundary.values(0.0))

@@ -88,7 +88,19 @@ def test_a_kernel_of_full_rank_ends_in_the_exact_sum(caplog):
     assert "exact sum" in caplog.text
 
 
-def test_a_feature_between_the_sampled_times_is_caught():
+@pytest.mark.parametrize("seed", range(6))
+def test_a_pulse_on_any_one_step_of_a_long_grid_is_compressed_exactly(seed):
+    rng, times = np.random.default_rng(seed), kf.graded_times(1.0, 2000, 2)[1:]
+    at, height, wiggle = rng.choice(times[100:]), 10 ** rng.uniform(-6, 1), rng.choice([0, 20])
+
+    def kernel(t, s):
+        return np.exp(s - t) + height * np.exp(-(((t - at) / 1e-5) ** 2)) * np.cos(wiggle * s)
+
+    error, stored = summed(kernel, times, times)
+    assert error < 1e-10 and stored < 50
+
+
+def test_a_feature_at_a_time_that_was_not_foreseen_is_caught():
     times = np.linspace(0, 1, 201)[1:]
     with pytest.raises(kf.SolveError, match="history='direct'"):
         summed(lambda t, s: 1 + np.exp(-(((t - 0.9) / 1e-7) ** 2)) * np.sin(20 * s), times, np.array([1.0]))

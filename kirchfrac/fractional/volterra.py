@@ -19,6 +19,7 @@ _BLOCK = 24
 _MOST_NODES = 160
 _MOST_FUTURE_TIMES = 256
 _MOST_WITNESSES = 16
+_SCANNED_NODES, _SCANNED_AT_ONCE = 16, 1024
 
 # kernels(t, s): the values of several scalar kernels, along a new first axis. t and s broadcast.
 type Kernels = Callable[[Array | float, Array], Array]
@@ -37,6 +38,7 @@ class VolterraSum:
 
     def __init__(self, length: int, kernels: Kernels | None, future: Array) -> None:
         self._kernels, self._future = kernels, future
+        self._telling_times = _telling_times(kernels, future) if kernels else np.empty(0)
         self._stack = Stack(length, capacity=2 * _BLOCK)
         self._nodes, self._weights = np.empty(0), np.empty(0)
         self._merged = 0  # the first nodes stand for many
@@ -116,7 +118,8 @@ class VolterraSum:
         now, end = self._nodes[-1], self._future[-1]
         near = np.minimum(now + np.geomspace((now - self._nodes[-2]) / 16, end - now, 48), end)
         coming = thinned(self._future[np.searchsorted(self._future, now) :], _MOST_FUTURE_TIMES)
-        times = np.sort(np.concatenate([near, coming, np.linspace(now, end, 64)]))
+        telling = self._telling_times[self._telling_times >= now]
+        times = np.sort(np.concatenate([near, coming, telling, np.linspace(now, end, 64)]))
         return np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
 
     def _add_witness(self, node: float, weights: Array) -> None:
@@ -146,6 +149,22 @@ class VolterraSum:
         self._witnesses, self._witness_weights = state["witnesses"], state["witness_weights"]
         self._merged, self._scales = len(self._witness_weights), state["scales"]
         self._stack.assign(state["rows"])
+
+
+def _telling_times(kernels: Kernels, future: Array) -> Array:
+    """A few times whose shapes in s span those at all the others, so that a merge cannot miss a brief pulse."""
+    found = [np.empty(0)]
+    start = _BLOCK if len(future) > _MOST_FUTURE_TIMES else len(future)  # on a short grid, merges sample every time
+    while start < len(future):
+        nodes, times = np.linspace(future[0], future[start], _SCANNED_NODES), np.empty(0)
+        for first in range(start, min(2 * start, len(future)), _SCANNED_AT_ONCE):
+            times = np.append(times, future[first : min(first + _SCANNED_AT_ONCE, 2 * start)])
+            shapes = np.nan_to_num(kernels(times[:, None], nodes), posinf=0, neginf=0).reshape(-1, len(nodes))
+            shapes /= np.maximum(np.abs(shapes).max(axis=1, keepdims=True), 1e-300)
+            times = times[np.unique(skeleton(shapes, TOLERANCE / 100, len(nodes)).rows).astype(int) % len(times)]
+        found.append(times)
+        start *= 2
+    return np.unique(np.concatenate(found))
 
 
 def report_exact_sum(reason: str) -> None:
