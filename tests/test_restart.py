@@ -1,6 +1,7 @@
 """Checkpoints, signals, kills and full disks."""
 
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -119,6 +120,16 @@ def test_adaptive_run_resumes_on_more_ranks():
     assert_same_as_unbroken(**ADAPTIVE)
 
 
+def is_frozen_while(condition, process):
+    if not condition():
+        return False
+    process.send_signal(signal.SIGSTOP)
+    os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+    if not (still := condition()):
+        process.send_signal(signal.SIGCONT)
+    return still
+
+
 def test_kills_at_random_moments_and_during_writes():
     rng, changes = (
         np.random.default_rng(3),
@@ -131,7 +142,7 @@ def test_kills_at_random_moments_and_during_writes():
         wait_until(lambda row=row: rows() > row, process)
         victims = [*psutil.Process(process.pid).children(recursive=True), process]
         if attempt % 2 == 0:
-            wait_until(partial.exists, process)
+            wait_until(lambda process=process: is_frozen_while(partial.exists, process), process)
         else:
             time.sleep(rng.uniform(0, 0.02))
         for victim in reversed(victims):
@@ -139,7 +150,7 @@ def test_kills_at_random_moments_and_during_writes():
                 victim.kill()
         process.communicate()
         hits += partial.exists()
-    assert hits > 0
+    assert hits >= 3
     assert run("--resume", **changes) == 0
     assert_same_as_unbroken(**changes)
 

@@ -20,16 +20,16 @@ class Probes:
         is_outside: For each point. Only a lenient instance has such points, and their values are zero.
     """
 
-    def __init__(self, mesh: Mesh, points: ArrayLike, *, lenient: bool = False) -> None:
+    def __init__(self, mesh: Mesh, points: ArrayLike, *, lenient: bool = False, name: str = "probes") -> None:
         self._comm = comm = mesh.comm
-        self.points = _padded(points, mesh.geometry.dim)
+        self.points = _padded(name, points, mesh.geometry.dim)
         cells = _cells_holding(mesh, self.points)
         owners = np.where(cells >= 0, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
         self.is_outside = owners == comm.size
         if self.is_outside.any() and not lenient:
             point = self.points[self.is_outside][0, : mesh.geometry.dim].tolist()
-            raise InputError(f"probes: the point {point} lies outside the mesh. Move it inside.")
+            raise InputError(f"{name}: the point {point} lies outside the mesh. Move it inside.")
         self._mine = owners == comm.rank
         self._points, self._cells = self.points[self._mine], cells[self._mine]
 
@@ -47,12 +47,12 @@ def evaluate(u: fem.Function, points: ArrayLike) -> np.ma.MaskedArray:
     """
     if not isinstance(u, fem.Function) or u.ufl_shape:
         raise InputError("u must be a scalar Function. For one field of several, pass u.sub(i).collapse().")
-    probes = Probes(u.function_space.mesh, points, lenient=True)
+    probes = Probes(u.function_space.mesh, points, lenient=True, name="points")
     return np.ma.masked_array(probes(u), probes.is_outside)
 
 
-def _padded(points: ArrayLike, dimension: int) -> Array:
-    complaint = InputError(f"probes must be a list of points, each with {dimension} finite coordinates.")
+def _padded(name: str, points: ArrayLike, dimension: int) -> Array:
+    complaint = InputError(f"{name} must be a list of points, each with {dimension} finite coordinates.")
     try:
         array = np.array(points, dtype=np.float64)
     except (TypeError, ValueError):
