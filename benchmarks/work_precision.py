@@ -15,6 +15,7 @@ from kirchfrac.verification import SemiDiscreteSystem
 
 CELLS, ALPHAS, TARGET = 32, (0.5, 0.8), 1e-6
 METHODS = ("l1-linearized", "l1", "alikhanov", "alikhanov, adaptive")
+_BRIEF = 30.0  # seconds; a shorter run is noisy, and counts as the best of three
 
 type Point = tuple[float, float, int]  # seconds, error, steps
 
@@ -33,6 +34,10 @@ def error_meter(equation: kf.Problem) -> Callable[[kf.Step], float]:
     return error
 
 
+def seconds(stats: kf.Stats) -> float:
+    return sum(stats.seconds.values()) - stats.seconds["compile"]
+
+
 def curve(equation: kf.Problem, method: str, meter: Callable[[kf.Step], float]) -> Iterator[Point]:
     """Ever finer runs, until one is below the target."""
     scheme, _, is_adaptive = method.partition(",")
@@ -40,10 +45,13 @@ def curve(equation: kf.Problem, method: str, meter: Callable[[kf.Step], float]) 
     N, tol = 64, 1e-3
     while True:
         grid = kf.graded_times(problem.T, N, alpha=equation.alpha, scheme=scheme)
-        error = 0.0
-        for step in kf.steps(equation, kf.Adaptive(problem.T, tol) if is_adaptive else grid, scheme=scheme):
+        times, error = kf.Adaptive(problem.T, tol) if is_adaptive else grid, 0.0
+        for step in kf.steps(equation, times, scheme=scheme):
             error = max(error, meter(step))
-        yield sum(step.stats.seconds.values()) - step.stats.seconds["compile"], error, step.n
+        timings = [seconds(step.stats)]
+        while len(timings) < 3 and timings[0] < _BRIEF:
+            timings.append(seconds(kf.solve(equation, times, scheme=scheme).stats))
+        yield min(timings), error, step.n
         if error < TARGET:
             return
         needed = 1.15 * (error / TARGET) ** (1 / order)

@@ -44,13 +44,13 @@ X, Y = np.meshgrid(np.linspace(0, 1, 97), np.linspace(0, 1, 97))
 pictures = {t: kf.evaluate(u, np.c_[X.ravel(), Y.ravel()]).reshape(X.shape) for t, u in result.snapshots.items()}
 
 if square.comm.rank == 0:
-    figure, row = plt.subplots(1, 3, figsize=(9, 2.9), sharey=True, layout="constrained")
+    figure, row = plt.subplots(1, 3, figsize=(9, 3), sharey=True, layout="compressed")
     levels = np.linspace(min(map(np.min, pictures.values())), max(map(np.max, pictures.values())), 25)
     for axes, (t, picture) in zip(row, pictures.items(), strict=True):
         filled = axes.contourf(X, Y, picture, levels, cmap="magma")
         axes.set(title=f"$t$ = {t:g}", xlabel="$x$", aspect="equal")
     row[0].set_ylabel("$y$")
-    figure.colorbar(filled, ax=row, label="$u$", format="%.2f")
+    figure.colorbar(filled, ax=row, label="$u$", ticks=[0, 0.1, 0.2])
     figure.savefig("first_solve.png")
     print(f"hottest point at the end: {pictures[1.0].max():.4f}")
     plt.show()

@@ -23,7 +23,7 @@ import kirchfrac as kf
 from kirchfrac.verification import Manufactured, convergence_study, paper_example
 
 is_first_rank = MPI.COMM_WORLD.rank == 0
-times = kf.graded_times(1.0, 400, alpha=0.5)
+times = kf.graded_times(1.0, 1500, alpha=0.5)
 in_space = {
     number: convergence_study([(paper_example(number, 0.5, P), times) for P in (4, 8, 16)], scheme="l1-linearized")
     for number in (1, 2)
@@ -55,7 +55,7 @@ if is_first_rank:
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
     for number, study in in_space.items():
         study.plot(left, label=f"Example {number}")
-    left.set_title("Refining the mesh")
+    left.set(title="Refining the mesh", ylim=(3e-5, 1))
     for (scheme, grading), study in in_time.items():
         right.loglog(study.N, study.l2, "o-", label=rf"{scheme}, $\delta$ = {grading}: rate {study.l2_rates[-1]:.2f}")
     right.set(title="Refining the steps", xlabel="steps $N$", ylabel=r"error in $L^\infty(L^2)$")

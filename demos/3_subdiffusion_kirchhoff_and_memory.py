@@ -49,10 +49,12 @@ by_coefficient = {name: midpoint(0.8, 1, kirchhoff=M) for name, M in coefficient
 # With $b_2 > 0$, as in the paper, it works against diffusion.
 
 # %%
-by_memory = {
-    f"$b_2 = {size:g}\\,e^{{s-t}}$": midpoint(0.8, 2, memory=kf.Memory(b2=lambda t, s, c=size: c * ufl.exp(s - t)))
-    for size in (-8, 0, 1)
+memories = {
+    "none": None,
+    "$b_2 = -8 e^{s-t}$": kf.Memory(b2=lambda t, s: -8 * ufl.exp(s - t)),
+    "$b_2 = e^{s-t}$": kf.Memory(b2=lambda t, s: ufl.exp(s - t)),
 }
+by_memory = {name: midpoint(0.8, 2, memory=memory) for name, memory in memories.items()}
 
 # %%
 if line.comm.rank == 0:

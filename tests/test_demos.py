@@ -10,10 +10,10 @@ from nbclient import NotebookClient
 pytestmark = pytest.mark.shipped
 DEMOS = launch.ROOT / "demos"
 EXPECTED = {
-    "1_first_solve": pytest.approx(0.0, rel=1e-2),  # from 96 x 96 quadratic cells and 800 second-order steps
+    "1_first_solve": pytest.approx(0.2365, rel=1e-2),  # from 96 x 96 quadratic cells and 800 second-order steps
     "2_paper_examples_and_grading": pytest.approx(1.5, abs=0.1),  # 2 - alpha
     "3_subdiffusion_kirchhoff_and_memory": pytest.approx(0.0478288, abs=5e-5),  # as in test_known_values
-    "4_gmsh_geometry_in_parallel": pytest.approx(0.0, rel=2e-2),  # from quadratic cells and 200 second-order steps
+    "4_gmsh_geometry_in_parallel": pytest.approx(1.488, rel=2e-2),  # from quadratic cells and 200 second-order steps
     "5_adaptive_steps": pytest.approx(1.5e-4, abs=1.3e-4),  # near tol
     "6_caputo_in_your_own_form": pytest.approx(1, abs=0.08),  # motion by curvature
 }

@@ -22,7 +22,7 @@ _MOST_POINTS = 20_000
 def _figure(width: float, height: float) -> "Figure":
     from matplotlib.figure import Figure  # slow to import, and needed on one rank only
 
-    return Figure(figsize=(width, height), dpi=120, layout="constrained")
+    return Figure(figsize=(width, height), dpi=120, layout="compressed")
 
 
 def _save(figure: "Figure", path: Path) -> None:
@@ -65,7 +65,8 @@ def plot_field(path: Path, u: fem.Function, t: float) -> None:
     with together(comm):
         if comm.rank > 0:
             return
-        figure = _figure(6.0, 4.8)
+        width, height, _ = upper - lower
+        figure = _figure(6.0, 4.8 if is_embedded or dimension == 1 else min(1.2 + 3.6 * height / width, 7.0))
         axes = figure.add_subplot(projection="3d" if is_embedded else None)
         axes.set(xlabel="$x$", ylabel="$y$" if dimension > 1 else "$u$", title=f"$u$ at $t$ = {t:g}")
         if is_embedded:
