@@ -1,8 +1,10 @@
 """Error in time against wall time for all schemes. It prints JSON, and draws a plot if given a path."""
 
 import json
+import statistics
 import sys
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,9 +17,17 @@ from kirchfrac.verification import SemiDiscreteSystem
 
 CELLS, ALPHAS, TARGET = 32, (0.5, 0.8), 1e-6
 METHODS = ("l1-linearized", "l1", "alikhanov", "alikhanov, adaptive")
-_BRIEF = 30.0  # seconds; a shorter run is noisy, and counts as the best of three
+BRIEF, REPEATS = 15.0, 4  # runs of fewer seconds than that are repeated
 
 type Point = tuple[float, float, int]  # seconds, error, steps
+
+
+class Run(NamedTuple):
+    scheme: str
+    times: np.ndarray | kf.Adaptive
+    error: float
+    steps: int
+    timings: list[float]
 
 
 def error_meter(equation: kf.Problem) -> Callable[[kf.Step], float]:
@@ -38,7 +48,7 @@ def seconds(stats: kf.Stats) -> float:
     return sum(stats.seconds.values()) - stats.seconds["compile"]
 
 
-def curve(equation: kf.Problem, method: str, meter: Callable[[kf.Step], float]) -> Iterator[Point]:
+def ladder(equation: kf.Problem, method: str, meter: Callable[[kf.Step], float]) -> Iterator[Run]:
     """Ever finer runs, until one is below the target."""
     scheme, _, is_adaptive = method.partition(",")
     order = 2 if scheme == "alikhanov" else 2 - equation.alpha
@@ -48,14 +58,26 @@ def curve(equation: kf.Problem, method: str, meter: Callable[[kf.Step], float]) 
         times, error = kf.Adaptive(problem.T, tol) if is_adaptive else grid, 0.0
         for step in kf.steps(equation, times, scheme=scheme):
             error = max(error, meter(step))
-        timings = [seconds(step.stats)]
-        while len(timings) < 3 and timings[0] < _BRIEF:
-            timings.append(seconds(kf.solve(equation, times, scheme=scheme).stats))
-        yield min(timings), error, step.n
+        yield Run(scheme, times, error, step.n, [seconds(step.stats)])
         if error < TARGET:
             return
         needed = 1.15 * (error / TARGET) ** (1 / order)
         N, tol = round(N * (needed if needed < 8 else 4)), tol / 4
+
+
+def curves_for(alpha: float) -> dict[str, list[Point]]:
+    """A shared machine's speed drifts, so the methods take turns, and each run counts with its median time."""
+    equation = problem.problem(problem.space(CELLS, 2), alpha=alpha)
+    meter = error_meter(equation)
+    ladders = {method: list(ladder(equation, method, meter)) for method in METHODS}
+    brief = [run for runs in ladders.values() for run in runs if run.timings[0] < BRIEF]
+    for _ in range(REPEATS):
+        for run in sorted(brief, key=lambda run: run.error):
+            run.timings.append(seconds(kf.solve(equation, run.times, scheme=run.scheme).stats))
+    return {
+        method: [(statistics.median(run.timings), run.error, run.steps) for run in runs]
+        for method, runs in ladders.items()
+    }
 
 
 def at_target(points: list[Point]) -> tuple[float, int]:
@@ -78,11 +100,7 @@ def draw(curves: dict[float, dict[str, list[Point]]], path: str) -> None:
 
 
 def main() -> None:
-    curves = {}
-    for alpha in ALPHAS:
-        equation = problem.problem(problem.space(CELLS, 2), alpha=alpha)
-        meter = error_meter(equation)
-        curves[alpha] = {method: list(curve(equation, method, meter)) for method in METHODS}
+    curves = {alpha: curves_for(alpha) for alpha in ALPHAS}
     for path in sys.argv[1:]:
         draw(curves, path)
     print(

@@ -5,7 +5,6 @@ from collections import deque
 from mpi4py import MPI
 
 import numpy as np
-from scipy.linalg import eigh
 
 from kirchfrac.fractional.arrays import Array, Stack
 from kirchfrac.parallel import global_sum
@@ -59,6 +58,7 @@ class Subspace:
             if (after := before - overlaps @ overlaps) > before / 4:
                 break
         else:  # nothing but round-off lies outside the space
+            self._set_reduced(self._reduced)
             return
         vector /= np.sqrt(after)
         self._basis.append(vector)
@@ -77,12 +77,12 @@ class Subspace:
         kept = np.linalg.svd(steps / sizes)[2][:_VECTORS_KEPT]
         kept = self._operators.assembler.comm.bcast(kept)
         self._basis.combine(kept)
-        self._set_reduced(kept @ self._reduced @ kept.T)
+        self._reduced = kept @ self._reduced @ kept.T
         for step in self._recent:
             step[:_VECTORS_KEPT], step[_VECTORS_KEPT:] = kept @ step, 0
 
     def _set_reduced(self, reduced: Array) -> None:
         self._reduced = reduced
-        eigenvalues, self.modes = eigh(reduced[0], driver="evd", check_finite=False)
+        eigenvalues, self.modes = np.linalg.eigh(reduced[0])
         self.eigenvalues = np.maximum(eigenvalues, 0)
         self.gradient = self.modes.T @ reduced[1] @ self.modes
