@@ -158,6 +158,12 @@ def test_plots_and_fields_in_one_and_three_dimensions(cells):
     assert imread("out/field.png").std() > 0.05 and [t for t, _ in frames()[1]] == [0.3]
 
 
+@pytest.mark.parametrize("name", ["1", "0.10", "1e-3", "2026-01-31", "true"])
+def test_a_sweep_may_name_its_folder_like_a_value(name):
+    assert run(output__folder=name) == 0
+    assert series(name)["t"][-1] == 1
+
+
 def test_init_writes_a_valid_case_and_check_sizes_it(capsys):
     assert main(["init", "new.toml"]) == main(["check", "new.toml", "--set", "mesh.cells=[10, 20]"]) == 0
     assert "231 (degree 1)" in capsys.readouterr().out and not Path("out").exists()

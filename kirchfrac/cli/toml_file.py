@@ -10,6 +10,7 @@ from typing import Any
 from kirchfrac.errors import InputError
 
 _LARGEST = 2**20  # bytes
+_PATHS = ("mesh.file", "output.folder")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -69,6 +70,8 @@ def override(settings: dict[str, Any], assignment: str) -> None:
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
+        value = text
+    if key in _PATHS and not isinstance(value, str):  # a sweep may name its folders 0.10 or 2026-01-31
         value = text
     *tables, name = key.split(".")
     place: Any = settings
