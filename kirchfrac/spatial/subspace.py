@@ -45,11 +45,15 @@ class Subspace:
         return coordinates @ self.basis
 
     def add(self, vector: Array) -> None:
+        if len(self._basis) == _MOST_VECTORS:
+            self._shrink()
+        self._extend(vector)
+        self._diagonalise()
+
+    def _extend(self, vector: Array) -> None:
         operators, assembler = self._operators, self._operators.assembler
         largest = assembler.comm.allreduce(np.abs(vector).max(initial=0), MPI.MAX)
         vector = vector / (largest or 1.0)  # its square may underflow
-        if len(self._basis) == _MOST_VECTORS:
-            self._shrink()
         for _ in range(3):
             weighted = assembler.times(operators.mass, vector)
             sums = global_sum(assembler.comm, np.append(self.basis @ weighted, vector @ weighted))
@@ -58,7 +62,6 @@ class Subspace:
             if (after := before - overlaps @ overlaps) > before / 4:
                 break
         else:  # nothing but round-off lies outside the space
-            self._set_reduced(self._reduced)
             return
         vector /= np.sqrt(after)
         self._basis.append(vector)
@@ -68,7 +71,7 @@ class Subspace:
         reduced = np.empty((2, len(self._basis), len(self._basis)))
         reduced[:, :-1, :-1] = self._reduced
         reduced[:, -1] = reduced[:, :, -1] = global_sum(assembler.comm, columns)
-        self._set_reduced(reduced)
+        self._reduced = reduced
 
     def _shrink(self) -> None:
         """Keep the directions that the last steps used most."""
@@ -81,8 +84,8 @@ class Subspace:
         for step in self._recent:
             step[:_VECTORS_KEPT], step[_VECTORS_KEPT:] = kept @ step, 0
 
-    def _set_reduced(self, reduced: Array) -> None:
-        self._reduced = reduced
-        eigenvalues, self.modes = np.linalg.eigh(reduced[0])
+    def _diagonalise(self) -> None:
+        stiffness, gradient = self._reduced
+        eigenvalues, self.modes = np.linalg.eigh(stiffness)
         self.eigenvalues = np.maximum(eigenvalues, 0)
-        self.gradient = self.modes.T @ reduced[1] @ self.modes
+        self.gradient = self.modes.T @ gradient @ self.modes
