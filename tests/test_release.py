@@ -1,0 +1,98 @@
+"""What release 0.1 promised: its names, arguments, case files and checkpoints. Its code made the fixtures."""
+
+import json
+import shutil
+from pathlib import Path
+from typing import get_args
+
+import interface
+import launch
+import numpy as np
+import pytest
+
+import kirchfrac as kf
+from kirchfrac.cli import load_case
+from kirchfrac.cli.main import _parser, main
+from kirchfrac.cli.schema import BoundaryTable, Settings
+
+RELEASE = launch.ROOT / "tests/fixtures/release-0.1"
+PROMISED = json.loads((RELEASE / "interface.json").read_text())
+
+
+def test_names_and_arguments_still_serve():
+    today = interface.public_names()
+    assert set(PROMISED["names"]) <= set(today)
+    for name, promised in PROMISED["names"].items():
+        if promised is None:
+            continue
+        now = {parameter: (place, kind, default) for place, (parameter, kind, default) in enumerate(today[name])}
+        for place, (parameter, kind, default) in enumerate(promised):
+            assert now[parameter][1] == kind and default in ("required", now[parameter][2]), (name, parameter)
+            assert kind != "POSITIONAL_OR_KEYWORD" or now[parameter][0] == place, (name, parameter)
+        added = set(now) - {parameter for parameter, *_ in promised}
+        assert not [parameter for parameter in added if now[parameter][2] == "required"], name
+
+
+def test_flags_and_keys_still_serve():
+    assert set(PROMISED["flags"]) <= set(interface.flags(_parser()))
+    tables = {name: field.annotation for name, field in Settings.model_fields.items() if not get_args(field.annotation)}
+    for key in PROMISED["keys"]:
+        table, _, name = key.rpartition(".")
+        assert name in (tables | {"": Settings, "boundary": BoundaryTable})[table].model_fields
+
+
+@pytest.mark.parametrize(("name", "scheme"), [("example.toml", "l1"), ("heated_strip.toml", "alikhanov")])
+def test_case_files_open_with_the_same_scheme(name, scheme):
+    assert load_case(RELEASE / name).options["scheme"] == scheme
+    assert main(["check", str(RELEASE / name)]) == 0
+
+
+def table(path):
+    return np.genfromtxt(path, delimiter=",", names=True)
+
+
+def resumed(name, folder, *, ranks=None):
+    """The series before and after resuming, and that of the release's unbroken run."""
+    shutil.copytree(RELEASE / name, folder, dirs_exist_ok=True)
+    before = table(folder / "out/series.csv")
+    done = launch.python("-m", "kirchfrac", "run", "case.toml", "--resume", cwd=folder, ranks=ranks)
+    assert f"Resuming after step {len(before) - 1}," in done.stderr
+    after = table(folder / "out/series.csv")
+    assert after.dtype.names[: len(before.dtype.names)] == before.dtype.names and after["t"][-1] == 1
+    for column in before.dtype.names:
+        np.testing.assert_array_equal(after[column][: len(before)], before[column])
+    return after, table(folder / "unbroken.csv")
+
+
+def test_the_papers_scheme_resumes_to_the_digit(tmp_path):
+    after, unbroken = resumed("grid-linearized", tmp_path)
+    for column in unbroken.dtype.names:
+        np.testing.assert_allclose(after[column], unbroken[column], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks"),
+    [("grid-l1", None), ("grid-alikhanov", 2), ("grid-direct", None), ("grid-first-step", None), ("adaptive-l1", 3)],
+)
+def test_checkpoints_resume_to_an_answer_as_good_as_the_releases(name, ranks, tmp_path):
+    """Later releases may integrate the memory better, so both are measured against a far finer run."""
+    after, unbroken = resumed(name, tmp_path, ranks=ranks)
+    case = load_case(tmp_path / "case.toml")
+    times = kf.graded_times(1, 3000, alpha=case.problem.alpha, scheme="alikhanov")
+    truth = kf.solve(case.problem, times, scheme="alikhanov", probes=case.output.probes).probes[:, 0]
+    ours, theirs = (np.abs(run["probe_0"] - np.interp(run["t"], times, truth)).max() for run in (after, unbroken))
+    assert ours < 1.1 * theirs
+    assert abs(after["probe_0"][-1] - truth[-1]) < max(2 * abs(unbroken["probe_0"][-1] - truth[-1]), theirs / 10)
+
+
+def test_a_finished_run_opens_whole(tmp_path, monkeypatch):
+    shutil.copytree(RELEASE / "finished", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    stored = table("out/series.csv")
+    result = load_case("case.toml").run(resume=True)
+    np.testing.assert_array_equal(result.probes[:, 0], stored["probe_0"])
+    assert kf.evaluate(result.u, [(0.5, 0.5)])[0] == pytest.approx(stored["probe_0"][-1], rel=1e-12)
+    summary = json.loads(Path("out/summary.json").read_text())
+    promised = json.loads((RELEASE / "finished/out/summary.json").read_text())
+    assert summary["format"] == 1 and set(promised) <= set(summary)
+    assert all(set(promised[part]) <= set(summary[part]) for part in ("run", "stats"))
