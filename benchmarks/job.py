@@ -15,7 +15,7 @@ import numpy as np
 
 import kirchfrac as kf
 from benchmarks import baseline, problem, rival
-from kirchfrac.stepping import plan, started
+from kirchfrac.stepping.run import plan, started
 
 
 def solve(cells: int, N: int, dimension: int = 2, kernel: str = "-exp(s - t)", save: str = "", **options: Any) -> dict:

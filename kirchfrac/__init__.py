@@ -2,16 +2,16 @@
 
 from kirchfrac import _platform  # noqa: F401  # isort: skip
 from kirchfrac import io, verification
-from kirchfrac.conditions import Dirichlet, Flux, by_region
-from kirchfrac.control.adaptive import Adaptive
-from kirchfrac.derivative import CaputoDerivative
 from kirchfrac.errors import InputError, KirchfracWarning, SolveError
-from kirchfrac.problem import Memory, Problem
-from kirchfrac.results import Result, Step
+from kirchfrac.forms.probes import evaluate
+from kirchfrac.model.conditions import Dirichlet, Flux, by_region
+from kirchfrac.model.problem import Memory, Problem
+from kirchfrac.runtime.stats import Stats
 from kirchfrac.schemes import graded_times
-from kirchfrac.spatial.probes import evaluate
-from kirchfrac.stats import Stats
-from kirchfrac.stepping import solve, steps
+from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.derivative import CaputoDerivative
+from kirchfrac.stepping.results import Result, Step
+from kirchfrac.stepping.run import solve, steps
 from kirchfrac.version import __version__
 
 __all__ = [

@@ -9,7 +9,7 @@ from cases import WORLD, affine, bump, distance, space, stirred
 from dolfinx import fem
 
 import kirchfrac as kf
-from kirchfrac.problem import check_scalar_type
+from kirchfrac.model.problem import check_scalar_type
 from kirchfrac.verification import Manufactured
 
 pytestmark = pytest.mark.parallel

@@ -8,7 +8,7 @@ import launch
 import pytest
 from pydantic import BaseModel
 
-from kirchfrac.cli import schema
+from kirchfrac.case import schema
 
 PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))]
 

@@ -7,7 +7,7 @@ import pytest
 from cases import space
 
 import kirchfrac as kf
-from kirchfrac.cli.formulas import OPERATIONS, Checked
+from kirchfrac.case.formulas import OPERATIONS, Checked
 from kirchfrac.symbolic.separation import lowered
 from kirchfrac.symbolic.symbols import time_symbols
 from kirchfrac.symbolic.tape import Evaluator

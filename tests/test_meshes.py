@@ -14,7 +14,7 @@ from dolfinx import fem, io, mesh
 
 import kirchfrac as kf
 from kirchfrac.io import box_mesh, read_mesh
-from kirchfrac.parallel import on_rank_0
+from kirchfrac.runtime.parallel import on_rank_0
 
 pytestmark = pytest.mark.parallel
 

@@ -81,17 +81,15 @@ def test_the_citation_is_current_and_credits_the_paper():
 
 
 LAYERS = [
-    "version errors threads",
-    "fractional parallel stats installation",
-    "symbolic",
-    "conditions",
-    "problem",
-    "spatial",
-    "schemes",
-    "evolution derivative results",
-    "control",
+    "version errors",
+    "runtime fractional",
+    "symbolic schemes",
+    "model",
+    "forms",
+    "solvers",
     "stepping",
     "io verification",
+    "case",
     "cli",
 ]
 

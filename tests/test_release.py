@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import kirchfrac as kf
+from kirchfrac.case.schema import BoundaryTable, Settings
 from kirchfrac.cli import load_case
 from kirchfrac.cli.main import _parser, main
-from kirchfrac.cli.schema import BoundaryTable, Settings
 
 RELEASE = launch.ROOT / "tests/fixtures/release-0.1"
 PROMISED = json.loads((RELEASE / "interface.json").read_text())

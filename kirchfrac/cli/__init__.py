@@ -1,5 +1,5 @@
-"""Case files, and the `kirchfrac` command."""
+"""The `kirchfrac` command, and the case files that it runs."""
 
-from kirchfrac.cli.case import Case, load_case
+from kirchfrac.case.builder import Case, load_case
 
 __all__ = ["Case", "load_case"]

@@ -6,18 +6,18 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from kirchfrac.cli.case import load_case
+from kirchfrac.case.builder import load_case
+from kirchfrac.case.schema import validated
+from kirchfrac.case.size import job_size
 from kirchfrac.cli.doctor import examine
 from kirchfrac.cli.paper import print_tables
 from kirchfrac.cli.progress import Progress
-from kirchfrac.cli.schema import validated
-from kirchfrac.cli.size import job_size
-from kirchfrac.control.adaptive import Adaptive
 from kirchfrac.errors import InputError
-from kirchfrac.installation import check_launcher
-from kirchfrac.parallel import on_rank_0
-from kirchfrac.spatial.probes import Probes
-from kirchfrac.stepping import plan, started
+from kirchfrac.forms.probes import Probes
+from kirchfrac.runtime.installation import check_launcher
+from kirchfrac.runtime.parallel import on_rank_0
+from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.run import plan, started
 
 WORLD = MPI.COMM_WORLD
 

@@ -12,10 +12,10 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from kirchfrac.errors import InputError, SolveError
-from kirchfrac.installation import check_launcher, versions
-from kirchfrac.problem import Problem, check_scalar_type
-from kirchfrac.spatial.native import compiler
-from kirchfrac.stepping import solve
+from kirchfrac.forms.native import compiler
+from kirchfrac.model.problem import Problem, check_scalar_type
+from kirchfrac.runtime.installation import check_launcher, versions
+from kirchfrac.stepping.run import solve
 
 _SIZE = "from mpi4py import MPI; print(MPI.COMM_WORLD.size)"
 

@@ -14,7 +14,7 @@ from dolfinx import fem
 from kirchfrac.errors import InputError
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.io.folder import atomically
-from kirchfrac.parallel import together
+from kirchfrac.runtime.parallel import together
 
 type Arrays = dict[str, np.ndarray]
 type Columns = list[tuple[int, np.ndarray, np.ndarray]]  # a part, columns of it, and the dofs here that they are

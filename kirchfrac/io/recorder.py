@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from kirchfrac.errors import InputError
-from kirchfrac.io.checkpoint import Checkpoint, Written
-from kirchfrac.io.fields import Fields
+from kirchfrac.forms.probes import Probes
 from kirchfrac.io.folder import CHECKPOINT, FRAMES, PLOTS, SERIES, SUMMARY, Folder
-from kirchfrac.io.output import FIELD_FILES, Output
-from kirchfrac.io.plots import plot_field, plot_series
-from kirchfrac.io.series import Series
-from kirchfrac.io.summary import write_summary
-from kirchfrac.parallel import on_rank_0
-from kirchfrac.results import passed
+from kirchfrac.io.restart.checkpoint import Checkpoint, Written
+from kirchfrac.io.results.fields import Fields
+from kirchfrac.io.results.output import FIELD_FILES, Output
+from kirchfrac.io.results.plots import plot_field, plot_series
+from kirchfrac.io.results.series import Series
+from kirchfrac.io.results.summary import write_summary
+from kirchfrac.runtime.parallel import on_rank_0
 from kirchfrac.schemes.scheme import Level
-from kirchfrac.spatial.probes import Probes
-from kirchfrac.stepping import Run
+from kirchfrac.stepping.results import passed
+from kirchfrac.stepping.run import Run
 
 logger = logging.getLogger(__name__)
 

@@ -11,20 +11,20 @@ from mpi4py import MPI
 
 from numpy.typing import ArrayLike
 
-from kirchfrac.control.adaptive import Adaptive
 from kirchfrac.errors import InputError, SolveError
+from kirchfrac.forms.probes import Probes
 from kirchfrac.fractional.grids import times_within
-from kirchfrac.installation import check_launcher
 from kirchfrac.io.folder import Folder
-from kirchfrac.io.output import Output
 from kirchfrac.io.recorder import Recorder, file_names
-from kirchfrac.io.series import COLUMNS
-from kirchfrac.parallel import on_rank_0, together
-from kirchfrac.problem import Problem
-from kirchfrac.results import Result
-from kirchfrac.spatial.probes import Probes
-from kirchfrac.stats import timed
-from kirchfrac.stepping import plan, started
+from kirchfrac.io.results.output import Output
+from kirchfrac.io.results.series import COLUMNS
+from kirchfrac.model.problem import Problem
+from kirchfrac.runtime.installation import check_launcher
+from kirchfrac.runtime.parallel import on_rank_0, together
+from kirchfrac.runtime.stats import timed
+from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.results import Result
+from kirchfrac.stepping.run import plan, started
 
 
 def run(

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kirchfrac.problem import Problem, expressions, trial_coefficient
-from kirchfrac.results import Result
-from kirchfrac.spatial.assembly import Assembler
-from kirchfrac.spatial.projection import as_field
+from kirchfrac.forms.assembly import Assembler
+from kirchfrac.model.problem import Problem, expressions, trial_coefficient
+from kirchfrac.solvers.projection import as_field
+from kirchfrac.stepping.results import Result
 from kirchfrac.symbolic.symbols import Time, set_time, terminals
 
 

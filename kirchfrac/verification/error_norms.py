@@ -7,9 +7,9 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
+from kirchfrac.forms.assembly import Assembler
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.parallel import global_sum
-from kirchfrac.spatial.assembly import Assembler
+from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.symbolic.symbols import Expr
 
 

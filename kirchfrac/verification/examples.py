@@ -5,9 +5,9 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem, mesh
 
-from kirchfrac.conditions import Dirichlet
 from kirchfrac.errors import InputError, positive_integer
-from kirchfrac.problem import Memory
+from kirchfrac.model.conditions import Dirichlet
+from kirchfrac.model.problem import Memory
 from kirchfrac.verification.manufactured import Manufactured
 
 

@@ -10,12 +10,12 @@ import ufl
 from dolfinx import fem
 from scipy.special import rgamma
 
-from kirchfrac.conditions import Dirichlet, Flux
 from kirchfrac.errors import InputError, positive_number
+from kirchfrac.forms.assembly import Assembler
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.parallel import global_sum
-from kirchfrac.problem import Memory, Problem, coefficient, expressions
-from kirchfrac.spatial.assembly import Assembler
+from kirchfrac.model.conditions import Dirichlet, Flux
+from kirchfrac.model.problem import Memory, Problem, coefficient, expressions
+from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.symbolic.coercion import as_expression
 from kirchfrac.symbolic.powers import power_terms
 from kirchfrac.symbolic.separation import may_jump_in_space

@@ -9,9 +9,9 @@ from scipy.integrate import quad
 from scipy.special import roots_jacobi
 
 from kirchfrac.errors import InputError
+from kirchfrac.forms.assembly import Assembler
+from kirchfrac.forms.mixed_kernel import MixedKernel
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.spatial.assembly import Assembler
-from kirchfrac.spatial.mixed_kernel import MixedKernel
 from kirchfrac.symbolic.separation import is_one, separated, switches_in_time
 from kirchfrac.symbolic.symbols import Expr, Time, TimeFunction, terminals
 from kirchfrac.symbolic.tape import Evaluator

@@ -8,9 +8,9 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from kirchfrac.errors import InputError, is_real
+from kirchfrac.forms.assembly import Assembler
 from kirchfrac.fractional.grids import checked_times
 from kirchfrac.fractional.kernels import checked_alpha, power_difference
-from kirchfrac.spatial.assembly import Assembler
 
 
 def weighted_h1_norm(u: fem.Function, step: float, alpha: float) -> float:

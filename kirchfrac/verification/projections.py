@@ -12,16 +12,16 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from kirchfrac.forms.assembly import Assembler, set_values
+from kirchfrac.forms.boundary import Boundary
+from kirchfrac.forms.memory import memory_integrand
+from kirchfrac.forms.operators import Operators
 from kirchfrac.fractional.grids import checked_times
-from kirchfrac.problem import Problem, coefficient, expressions
-from kirchfrac.results import Snapshots
-from kirchfrac.spatial.assembly import Assembler, set_values
-from kirchfrac.spatial.boundary import Boundary
-from kirchfrac.spatial.linear import LinearSolver
-from kirchfrac.spatial.memory import memory_integrand
-from kirchfrac.spatial.operators import Operators
-from kirchfrac.spatial.options import SolverOptions
-from kirchfrac.spatial.projection import Projector, as_field
+from kirchfrac.model.problem import Problem, coefficient, expressions
+from kirchfrac.solvers.linear import LinearSolver
+from kirchfrac.solvers.options import SolverOptions
+from kirchfrac.solvers.projection import Projector, as_field
+from kirchfrac.stepping.results import Snapshots
 from kirchfrac.symbolic.coercion import as_expression
 from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals, time_symbols
 

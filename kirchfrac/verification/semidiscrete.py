@@ -6,12 +6,12 @@ from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
+from kirchfrac.forms.assembly import Assembler
+from kirchfrac.forms.boundary import Boundary
+from kirchfrac.forms.load import Load
+from kirchfrac.forms.memory import memory_integrand
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.problem import Problem, expressions
-from kirchfrac.spatial.assembly import Assembler
-from kirchfrac.spatial.boundary import Boundary
-from kirchfrac.spatial.load import Load
-from kirchfrac.spatial.memory import memory_integrand
+from kirchfrac.model.problem import Problem, expressions
 from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
 
 

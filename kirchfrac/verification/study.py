@@ -11,11 +11,11 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kirchfrac.control.adaptive import Adaptive
 from kirchfrac.errors import InputError
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.parallel import together
-from kirchfrac.stepping import steps
+from kirchfrac.runtime.parallel import together
+from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.run import steps
 from kirchfrac.verification.manufactured import Manufactured
 
 if TYPE_CHECKING:

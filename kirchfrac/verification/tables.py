@@ -13,7 +13,7 @@ import numpy as np
 
 from kirchfrac.errors import KirchfracWarning
 from kirchfrac.schemes import graded_times
-from kirchfrac.stepping import steps
+from kirchfrac.stepping.run import steps
 from kirchfrac.verification.examples import paper_example
 
 SPACE_TABLES = (1, 4)  # the others tie N to P

@@ -1,0 +1,199 @@
+"""From a case file to a problem, its times and its output."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem
+
+from kirchfrac.case.formulas import CONSTANTS, Checked
+from kirchfrac.case.schema import Settings, validated
+from kirchfrac.case.size import check_fits, job_size
+from kirchfrac.case.toml_file import override, read_toml
+from kirchfrac.errors import InputError
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.grids import times_within
+from kirchfrac.fractional.kernels import checked_alpha
+from kirchfrac.io import Output, TaggedMesh, box_mesh, read_mesh, run
+from kirchfrac.model.conditions import Dirichlet, Flux
+from kirchfrac.model.problem import Memory, Problem
+from kirchfrac.runtime.parallel import on_rank_0
+from kirchfrac.schemes import default_scheme, graded_times, scheme_named
+from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.results import Result
+from kirchfrac.symbolic.symbols import Expr
+
+_RESERVED = {"x", "y", "z", "t", "s", "alpha", "T", "if", "else", "and", "or", "not", *CONSTANTS}
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A case file, ready to run.
+
+    Attributes:
+        mesh: With its boundaries and regions.
+        problem: The equation.
+        times: A grid, or `Adaptive`.
+        output: What to write.
+        options: The keywords for `solve`, `steps` or `io.run`.
+        settings: The file's content, with the defaults filled in.
+    """
+
+    mesh: TaggedMesh
+    problem: Problem
+    times: Array | Adaptive
+    output: Output
+    options: dict[str, Any]
+    settings: dict[str, Any] = field(repr=False)
+
+    def run(self, **keywords: Any) -> Result:
+        """Takes `resume`, `overwrite` and `progress`, as `io.run` does. Collective."""
+        return run(self.problem, self.times, self.output, settings=self.settings, **self.options | keywords)
+
+
+def load_case(path: str | Path, overrides: Iterable[str] = (), *, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
+    """Read a case file, change it by `overrides` such as "time.steps=400", and build its problem. Collective."""
+    path = Path(path)
+    content = on_rank_0(comm, lambda: read_toml(path))
+    for assignment in overrides:
+        override(content, assignment)
+    return _Builder(validated(content), path.parent, comm).case()
+
+
+@contextmanager
+def _under(key: str) -> Iterator[None]:
+    """Say which key a complaint of the library is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(key) else f"{key}: {error}") from None
+
+
+class _Builder:
+    def __init__(self, settings: Settings, home: Path, comm: MPI.Comm) -> None:
+        self._settings, self._home, self._comm = settings, home, comm
+        self._parameters: dict[str, float] = {}
+        for name, value in settings.parameters.items():
+            if name in _RESERVED or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+                raise InputError(f"parameters.{name}: that name is taken or is not a plain word. Choose another.")
+            self._parameters[name] = self._number(f"parameters.{name}", value)
+        with _under("equation.alpha"):
+            self._parameters["alpha"] = checked_alpha(self._number("equation.alpha", settings.equation.alpha))
+        self._parameters["T"] = self._number("time.T", settings.time.T)
+
+    def case(self) -> Case:
+        settings, time = self._settings, self._settings.time
+        time.scheme = time.scheme or default_scheme(is_adaptive=time.steps is None)
+        settings.equation.alpha, time.T = self._parameters["alpha"], self._parameters["T"]
+        check_fits(job_size(settings), self._comm)
+        with _under("time"):
+            times = self._times(time.scheme)
+        output = self._output()
+        with _under("mesh"):
+            self._mesh = self._built_mesh()
+        options = {"scheme": time.scheme, "history": time.history, "petsc_options": settings.petsc_options}
+        return Case(self._mesh, self._problem(), times, output, options, settings.model_dump())
+
+    def _number(self, key: str, value: str | float) -> float:
+        return Checked(key, value, self._parameters).number()
+
+    def _numbers(self, key: str, values: list[Any] | None) -> Any:
+        return None if values is None else [self._number(key, value) for value in values]
+
+    def _times(self, scheme: str) -> Array | Adaptive:
+        time, alpha = self._settings.time, self._parameters["alpha"]
+        order = scheme_named(scheme, alpha).order
+        if time.steps is None:
+            time.tol, time.max_steps = (
+                self._number("time.tol", time.tol or 0),
+                time.max_steps or Adaptive.max_steps,
+            )
+            breaks = self._numbers("time.breaks", time.breaks or [])
+            return Adaptive(time.T, time.tol, breaks=breaks, max_steps=time.max_steps)
+        time.grading = order / alpha if time.grading is None else self._number("time.grading", time.grading)
+        return graded_times(time.T, time.steps, time.grading)
+
+    def _output(self) -> Output:
+        table = self._settings.output
+        resolved: dict[str, Any] = {
+            "folder": self._path("output.folder", table.folder),
+            "times": times_within("output.times", self._numbers("output.times", table.times), self._parameters["T"]),
+            "probes": [self._numbers("output.probes", point) for point in table.probes],
+        }
+        return Output(**table.model_dump() | resolved)
+
+    def _path(self, key: str, text: str) -> Path:
+        if re.search(r"[\x00-\x1f\\]", text):
+            raise InputError(f"{key} = {text!r} holds a backslash or a control character. Write paths with /.")
+        # macOS spells accents differently from other systems.
+        paths = [
+            self._home / Path(spelling).expanduser()
+            for spelling in (text, *(unicodedata.normalize(form, text) for form in ("NFC", "NFD")))
+        ]
+        return on_rank_0(self._comm, lambda: next((path for path in paths if path.exists()), paths[0]))
+
+    def _built_mesh(self) -> TaggedMesh:
+        table = self._settings.mesh
+        if table.cells:
+            lower, upper = self._numbers("mesh.lower", table.lower), self._numbers("mesh.upper", table.upper)
+            return box_mesh(table.cells, lower=lower, upper=upper, cell_type=table.cell_type, comm=self._comm)
+        mesh = read_mesh(self._path("mesh.file", table.file or ""), comm=self._comm)
+        check_fits(job_size(self._settings, mesh.mesh), self._comm)
+        return mesh
+
+    def _field(self, key: str, value: Any, times: str = "", depth: int = 0) -> Any:
+        """A formula, or a vector or matrix of them: as a function of the symbols for `times` that gives UFL."""
+        mesh = self._mesh.mesh
+        is_tensor = isinstance(value, list) and len({isinstance(entry, list) for entry in value}) == 1
+        if is_tensor and len(value) == mesh.geometry.dim and depth < 2:
+            parts = [self._field(f"{key}[{i}]", entry, times, depth + 1) for i, entry in enumerate(value)]
+            return lambda *symbols: ufl.as_tensor([part(*symbols) for part in parts])
+        if isinstance(value, bool) or not isinstance(value, str | int | float):
+            raise InputError(f"{key} must be a formula, or a list with {mesh.geometry.dim} entries, not {value!r}.")
+        formula = Checked(key, value, self._parameters, "xyz"[: mesh.geometry.dim] + times)
+        return lambda *symbols: formula.ufl(mesh, **dict(zip(times, symbols, strict=True)))
+
+    def _diffusion(self, value: Any) -> Expr | None:
+        key = "equation.diffusion"
+        if not isinstance(value, dict):
+            return None if value is None else self._field(key, value)()
+        with _under(key):
+            return self._mesh.by_region({name: self._field(f"{key}.{name}", entry)() for name, entry in value.items()})
+
+    def _conditions(self) -> list[Dirichlet | Flux] | None:
+        if self._settings.boundary is None:
+            return None
+        conditions: list[Dirichlet | Flux] = []
+        for index, table in enumerate(self._settings.boundary):
+            with _under(f"boundary.{index}.on"):
+                where = None if table.on is None else self._mesh.facets(*table.on)
+            kind, key = (Dirichlet, "value") if table.flux is None else (Flux, "flux")
+            conditions.append(kind(self._field(f"boundary.{index}.{key}", getattr(table, key), "t"), where))
+        return conditions
+
+    def _problem(self) -> Problem:
+        equation = self._settings.equation
+        kirchhoff = Checked("equation.kirchhoff", equation.kirchhoff, self._parameters, "s")
+        memory = {
+            name: self._field(f"memory.{name}", value, "ts")
+            for name, value in self._settings.memory
+            if value is not None
+        }
+        return Problem(
+            fem.functionspace(self._mesh.mesh, ("Lagrange", self._settings.mesh.degree)),
+            equation.alpha,
+            kirchhoff=None if equation.kirchhoff == 1 else lambda s: kirchhoff.number(s=s),
+            source=self._field("equation.source", equation.source, "t"),
+            initial=self._field("equation.initial", equation.initial)(),
+            memory=Memory(**memory),
+            bcs=self._conditions(),
+            diffusion=self._diffusion(equation.diffusion),
+            quadrature_degree=equation.quadrature_degree,
+        )

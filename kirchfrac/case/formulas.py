@@ -1,0 +1,141 @@
+"""What a formula may hold, and what it means: as a number, a Python function or UFL."""
+
+import difflib
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from kirchfrac.case.grammar import Formula, Node
+from kirchfrac.symbolic.symbols import Expr
+
+
+class Operation(NamedTuple):
+    arity: int
+    of_numbers: Callable[..., Any]
+    of_ufl: Callable[..., Any] | None
+
+
+def _indicator(condition: Callable[..., Expr]) -> Callable[..., Expr]:
+    """Conditions are numbers, 1 or 0, so `10 * (t < 1)` is a formula."""
+    return lambda *operands: ufl.conditional(condition(*operands), 1.0, 0.0)
+
+
+def _holds(value: Any) -> Expr:
+    if isinstance(value, ufl.classes.Conditional) and list(map(str, value.ufl_operands[1:])) == ["1.0", "0"]:
+        return value.ufl_operands[0]
+    return ufl.ne(value, 0)
+
+
+_CHOICE = Operation(3, lambda c, a, b: a if c else b, lambda c, a, b: ufl.conditional(_holds(c), a, b))
+_COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+_SAME_NAME = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "sqrt", "erf")
+OPERATIONS = {
+    "+": Operation(2, operator.add, operator.add),
+    "-": Operation(2, operator.sub, operator.sub),
+    "*": Operation(2, operator.mul, operator.mul),
+    "/": Operation(2, operator.truediv, operator.truediv),
+    **dict.fromkeys(("^", "pow"), Operation(2, math.pow, operator.pow)),
+    **{s: Operation(2, getattr(operator, name), _indicator(getattr(ufl, name))) for s, name in _COMPARISONS.items()},
+    "and": Operation(2, lambda a, b: bool(a and b), _indicator(lambda a, b: ufl.And(_holds(a), _holds(b)))),
+    "or": Operation(2, lambda a, b: bool(a or b), _indicator(lambda a, b: ufl.Or(_holds(a), _holds(b)))),
+    "not": Operation(1, operator.not_, _indicator(lambda a: ufl.Not(_holds(a)))),
+    **dict.fromkeys(("if", "where", "conditional"), _CHOICE),
+    **{name: Operation(1, getattr(math, name), getattr(ufl, name)) for name in _SAME_NAME},
+    **dict.fromkeys(("log", "ln"), Operation(1, math.log, ufl.ln)),
+    "log10": Operation(1, math.log10, lambda a: ufl.ln(a) / math.log(10)),
+    "atan2": Operation(2, math.atan2, ufl.atan2),
+    "abs": Operation(1, abs, abs),
+    "sign": Operation(1, lambda a: (a > 0) - (a < 0), ufl.sign),
+    "min": Operation(2, min, ufl.min_value),
+    "max": Operation(2, max, ufl.max_value),
+    "gamma": Operation(1, math.gamma, None),
+}
+CONSTANTS = {"pi": math.pi, "e": math.e}
+
+
+class Parameter(float):
+    """A number that came from a named parameter. In UFL it is a Constant, so that a sweep compiles once."""
+
+
+class Checked:
+    """A formula in `variables`, with its names checked and all that is constant worked out."""
+
+    def __init__(
+        self, key: str, value: str | float, parameters: Mapping[str, float], variables: Iterable[str] = ()
+    ) -> None:
+        self._formula = Formula(key, str(value))
+        self._numbers = CONSTANTS | {name: Parameter(number) for name, number in parameters.items()}
+        self._variables = list(variables)
+        self._tree = self._folded(self._formula.parse())
+
+    def _folded(self, node: Node) -> Node:
+        head, error = node.head, self._formula.error
+        if isinstance(head, float):
+            return self._constant(node, lambda: head)
+        if node.operands is None:
+            if head not in self._variables and head not in self._numbers:
+                raise error(node.column, _unknown("name", head, [*self._variables, *self._numbers]))
+            return node if head in self._variables else Node(self._numbers[head], node.column)
+        if head not in OPERATIONS:
+            raise error(node.column, _unknown("function", head, [name for name in OPERATIONS if name.isidentifier()]))
+        if len(node.operands) != (operation := OPERATIONS[head]).arity:
+            raise error(node.column, f"{head} takes {operation.arity} argument(s), not {len(node.operands)}.")
+        operands = tuple(map(self._folded, node.operands))
+        values = [operand.head for operand in operands]
+        if all(isinstance(value, float) for value in values):
+            kind = Parameter if any(isinstance(value, Parameter) for value in values) else float
+            return self._constant(node, lambda: kind(operation.of_numbers(*values)))
+        if operation.of_ufl is None:
+            raise error(node.column, f"{head} takes only numbers and parameters.")
+        if head == "/" and values[1] == 0:
+            raise error(node.column, "this divides by zero.")
+        return node._replace(operands=operands)
+
+    def _constant(self, node: Node, value: Callable[[], float]) -> Node:
+        try:
+            if math.isfinite(number := value()):
+                return Node(number, node.column)
+        except (ValueError, ZeroDivisionError):
+            raise self._formula.error(node.column, "this is undefined, or divides by zero.") from None
+        except OverflowError:
+            pass
+        raise self._formula.error(node.column, "this number is too large.")
+
+    def number(self, **variables: float) -> float:
+        def value(node: Node) -> float:
+            if node.operands is None:
+                return variables[node.head] if isinstance(node.head, str) else node.head
+            operation = OPERATIONS[str(node.head)]
+            if operation is _CHOICE:  # the other branch may be undefined
+                return value(node.operands[1 if value(node.operands[0]) else 2])
+            return operation.of_numbers(*map(value, node.operands))
+
+        return float(value(self._tree))
+
+    def ufl(self, mesh: Mesh, **times: Expr) -> Expr:
+        variables = dict(zip("xyz", ufl.SpatialCoordinate(mesh), strict=False)) | times
+
+        def value(node: Node, *, is_exponent: bool = False) -> Any:
+            if node.operands is None:
+                if isinstance(node.head, str):
+                    return variables[node.head]
+                is_swept = isinstance(node.head, Parameter) and not is_exponent  # whole powers compile better
+                return fem.Constant(mesh, float(node.head)) if is_swept else ufl.as_ufl(float(node.head))
+            operands = [value(part, is_exponent=node.head == "^" and i == 1) for i, part in enumerate(node.operands)]
+            try:
+                return OPERATIONS[str(node.head)].of_ufl(*operands)  # type: ignore[misc]
+            except (ValueError, ArithmeticError) as error:  # UFL has simplified a part such as 0 * x
+                raise self._formula.error(node.column, f"this is undefined ({error}).") from None
+
+        return ufl.as_ufl(value(self._tree))
+
+
+def _unknown(kind: str, name: str, known: list[str]) -> str:
+    nearest = difflib.get_close_matches(name.lower(), known, n=1)
+    suggestion = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f"unknown {kind} {name!r}.{suggestion} Allowed here: {', '.join(known)}."

@@ -1,0 +1,60 @@
+"""How large a job is, worked out before it is built."""
+
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import psutil
+from dolfinx.mesh import Mesh
+
+from kirchfrac.case.schema import Settings
+from kirchfrac.errors import InputError
+
+_PROCESS = 250e6  # bytes, with the libraries loaded
+_VECTORS = 200  # the histories, the subspace and work space
+_MATRICES = 10  # copies of the sparsity pattern, multigrid levels included
+_BYTES_PER_CELL = {1: 100, 2: 200, 3: 350}
+
+
+class Size(NamedTuple):
+    dimension: int
+    degree: int
+    cells: int
+    unknowns: int
+    steps: int | None
+    keeps_every_step: bool
+
+    @property
+    def memory(self) -> float:
+        """In bytes, roughly, on all ranks together."""
+        steps = self.steps or 0
+        row = (self.degree + 1.5) ** self.dimension
+        vectors = _VECTORS + 2 * steps * self.keeps_every_step
+        mesh = self.cells * _BYTES_PER_CELL[self.dimension]
+        return _PROCESS + mesh + self.unknowns * (8 * vectors + 12 * _MATRICES * row) + 150 * steps
+
+
+def job_size(settings: Settings, mesh: Mesh | None = None) -> Size:
+    """Without a `mesh`, a mesh file counts as a single cell."""
+    table, counts = settings.mesh, settings.mesh.cells or [1]
+    if mesh is None:
+        dimension, is_simplex = len(counts), table.cell_type not in ("quadrilateral", "hexahedron")
+        cells = math.prod(counts) * (math.factorial(dimension) if is_simplex else 1)
+        unknowns = math.prod(table.degree * count + 1 for count in counts)
+    else:
+        dimension = mesh.topology.dim
+        cells = mesh.topology.index_map(dimension).size_global
+        unknowns = mesh.topology.index_map(0).size_global * table.degree**dimension
+    return Size(dimension, table.degree, cells, unknowns, settings.time.steps, settings.time.history == "direct")
+
+
+def check_fits(size: Size, comm: MPI.Comm) -> None:
+    """Collective. The estimate is rough, so only a job well beyond the machines is refused."""
+    machines = dict(comm.allgather((MPI.Get_processor_name(), psutil.virtual_memory().total)))
+    if size.memory > 2 * (available := sum(machines.values())):
+        raise InputError(
+            f"This job, with {size.unknowns:.3g} unknowns and {size.steps or 'adaptive'} steps, needs about "
+            f"{size.memory / 1e9:.3g} GB of memory, and there is {available / 1e9:.3g} GB. Lower mesh.cells, "
+            "mesh.degree or time.steps, or use more machines."
+        )

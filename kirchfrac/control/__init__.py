@@ -1,1 +1,0 @@
-"""Choosing the steps: from a given grid, or from a tolerance."""

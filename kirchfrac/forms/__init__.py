@@ -1,0 +1,1 @@
+"""From UFL to matrices and vectors."""

@@ -1,0 +1,135 @@
+"""Compiling and assembling forms on one space, and owning the PETSc objects that result."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+
+from kirchfrac.forms.form_cache import compiled
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.runtime.parallel import global_sum
+from kirchfrac.runtime.stats import Stats, timed
+from kirchfrac.symbolic.symbols import Expr
+
+
+class Assembler(ExitStack):
+    """Every method is collective. Leaving it as a context destroys the PETSc objects that it keeps."""
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        quadrature_degree: int | None = None,
+        *,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
+        self.size: int = V.dofmap.index_map.size_local
+        self.cells: int = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
+        self.trial, self.test = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.degree = int(quadrature_degree or 2 * V.ufl_element().degree + 2)
+        self.dx = ufl.dx(domain=self.mesh, degree=self.degree)
+        self.points, self.weights = basix.make_quadrature(self.mesh.basix_cell(), self.degree)
+        self.stats = Stats()
+        self.jit_options = jit_options
+        self._form_compiler_options = form_compiler_options or {}
+        self._ghosted = la.vector(V.dofmap.index_map)
+        sizes = (self.size, V.dofmap.index_map.size_global)
+        self._x, self._y = (self.keep(PETSc.Vec().createMPI(sizes, comm=self.comm)) for _ in range(2))
+
+    def keep[Object: Any](self, petsc_object: Object) -> Object:
+        self.callback(petsc_object.destroy)
+        return petsc_object
+
+    def _compile(self, compiler: Any, *arguments: Any, **options: Any) -> Any:
+        with timed(self.stats, "compile"):
+            options["form_compiler_options"] = dict(self._form_compiler_options)
+            return compiled(self.comm, lambda: compiler(*arguments, jit_options=self.jit_options, **options))
+
+    def form(self, form: ufl.Form) -> fem.Form:
+        return self._compile(fem.form, form)
+
+    def expression(self, expr: Expr, points: Array) -> fem.Expression:
+        if not ufl.domain.extract_domains(expr):  # DOLFINx evaluates nothing that has no mesh
+            expr = expr * fem.Constant(self.mesh, 1.0)
+        return self._compile(fem.Expression, expr, points, comm=self.comm)
+
+    def tabulate(self, expr: Expr, points: Array) -> Array:
+        """Values by owned cell and reference point."""
+        return self.expression(expr, points).eval(self.mesh, np.arange(self.cells, dtype=np.int32))
+
+    def interpolate(self, expr: Expr) -> Array:
+        """Values at the degrees of freedom, ghosts included."""
+        function = fem.Function(self.V)
+        function.interpolate(self.expression(expr, self.V.element.interpolation_points))
+        function.x.scatter_forward()
+        return function.x.array.copy()
+
+    def gradient(self, expr: Expr) -> Expr:
+        """Also for an expression that has lost its mesh."""
+        return ufl.grad(expr) if ufl.domain.extract_domains(expr) else ufl.zero(self.mesh.geometry.dim)
+
+    def squared_norm(self, expr: Expr) -> fem.Form:
+        """The form of |expr|^2, with a finer rule than the data's."""
+        integrand = expand_derivatives(ufl.inner(expr, expr))
+        if isinstance(integrand, ufl.classes.Zero):  # UFL would drop the integral, and the mesh with it
+            integrand = fem.Constant(self.mesh, 0.0)
+        return self.form(integrand * self.dx(degree=self.degree + 2))
+
+    def scalar(self, form: fem.Form) -> float:
+        return float(global_sum(self.comm, fem.assemble_scalar(form)))
+
+    def vector(self, form: fem.Form) -> Array:
+        fem.assemble_vector(self.begin_vector(), form)
+        return self.finish_vector()
+
+    def begin_vector(self) -> Array:
+        """Zeros for this rank's cells to add to, ghost entries included."""
+        self._ghosted.array[:] = 0
+        return self._ghosted.array
+
+    def finish_vector(self) -> Array:
+        self.stats.vector_assemblies += 1
+        self._ghosted.scatter_reverse(la.InsertMode.add)
+        return self._ghosted.array[: self.size].copy()
+
+    def matrix(self, form: fem.Form) -> PETSc.Mat:
+        self.stats.matrix_assemblies += 1
+        matrix = self.keep(fem_petsc.assemble_matrix(form))
+        matrix.assemble()
+        return matrix
+
+    def call(self, operation: Any, x: Array) -> Array:
+        """The y of a PETSc `operation(x, y)`, without copying either."""
+        y = np.empty(self.size)
+        self._x.placeArray(x)
+        self._y.placeArray(y)
+        try:
+            operation(self._x, self._y)
+        finally:
+            self._x.resetArray()
+            self._y.resetArray()
+        return y
+
+    def times(self, matrix: PETSc.Mat, x: Array) -> Array:
+        return self.call(matrix.mult, x)
+
+    def diagonal(self, matrix: PETSc.Mat) -> Array:
+        return matrix.getDiagonal(self._y).array.copy()
+
+    def dot(self, x: Array, y: Array) -> float:
+        return float(global_sum(self.comm, x @ y))
+
+
+def set_values(function: fem.Function, values: Array) -> fem.Function:
+    """Set the owned values and update the ghosts. Collective."""
+    function.x.array[: len(values)] = values
+    function.x.scatter_forward()
+    return function

@@ -1,0 +1,135 @@
+"""Where the boundary conditions hold, and their values in time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx import mesh as meshes
+from numpy.typing import NDArray
+from ufl import classes
+
+from kirchfrac.errors import InputError
+from kirchfrac.forms.assembly import Assembler
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.model.conditions import Dirichlet, Flux, Where
+from kirchfrac.runtime.parallel import global_sum, together
+from kirchfrac.symbolic.separation import Dependence, lowered
+from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
+from kirchfrac.symbolic.tape import Evaluator
+
+type Indices = NDArray[np.int32]
+
+
+class Boundary:
+    """The conditions on one space; where Dirichlet parts meet, the later one holds. All is collective.
+
+    Attributes:
+        fixed: The owned degrees of freedom with Dirichlet values.
+        is_floating: Whether no rank has any.
+        fluxes: Each flux with the measure of its facets.
+    """
+
+    def __init__(self, assembler: Assembler, bcs: Sequence[Dirichlet | Flux | fem.DirichletBC]) -> None:
+        self._assembler = assembler
+        self.fluxes: list[tuple[Expr, ufl.Measure]] = []
+        self._parts: list[_Values | fem.DirichletBC] = []
+        marks = la.vector(assembler.V.dofmap.index_map)
+        for index, bc in enumerate(bcs):
+            if isinstance(bc, Flux):
+                self.fluxes.append((bc.value, _measure(assembler, _facets(assembler, bc, index))))
+            elif isinstance(bc, Dirichlet):
+                facets = _facets(assembler, bc, index)
+                dofs = fem.locate_dofs_topological(assembler.V, assembler.mesh.topology.dim - 1, facets)
+                self._parts.append(_Values(assembler, bc.value, dofs))
+                marks.array[dofs] = 1
+            else:
+                self._parts.append(bc)
+                marks.array[bc.dof_indices()[0]] = 1
+        self.fixed = np.flatnonzero(marks.array[: assembler.size]).astype(np.int32)
+        self.is_floating = not global_sum(assembler.comm, len(self.fixed))
+        self._values = np.zeros_like(marks.array)
+
+    def values(self, t: float) -> Array:
+        """The values at `fixed`. Not collective."""
+        for part in self._parts:
+            if isinstance(part, _Values):
+                self._values[part.dofs] = part.at(t)
+            else:
+                part.set(self._values)
+        return self._values[self.fixed]
+
+
+class _Values:
+    """An expression at some degrees of freedom."""
+
+    def __init__(self, assembler: Assembler, value: Expr, dofs: Indices) -> None:
+        self.dofs = dofs
+        self._mesh = assembler.mesh
+        value = lowered(value)
+        self._uniform = None if "x" in Dependence()(value) else Evaluator([value])
+        if self._uniform is None:
+            if terminals(value, classes.GeometricFacetQuantity):
+                raise InputError("A Dirichlet value in bcs cannot use facet normals. Write it in x.")
+            dofmap = assembler.V.dofmap.list
+            self._cells = np.flatnonzero(np.isin(dofmap, dofs).any(axis=1)).astype(np.int32)
+            near, first = np.unique(dofmap[self._cells], return_index=True)
+            self._places = first[np.searchsorted(near, dofs)]
+            self._symbols = terminals(value, Time)
+            self._expression = assembler.expression(value, assembler.V.element.interpolation_points)
+
+    def at(self, t: float) -> Array | float:
+        if self._uniform is not None:
+            return self._uniform(t)[0]
+        set_time(self._symbols, t)
+        return self._expression.eval(self._mesh, self._cells).ravel()[self._places]
+
+
+def exterior_facets(mesh: meshes.Mesh) -> Indices:
+    """Those that this rank owns. Collective."""
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    exterior = meshes.exterior_facet_indices(topology)
+    if topology.dim > 1 or mesh.comm.size == 1:
+        return exterior
+    # On intervals without ghost cells, DOLFINx 0.11 counts the points between ranks as exterior.
+    cells_met = la.vector(topology.index_map(0))
+    np.add.at(cells_met.array, topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local], 1)
+    cells_met.scatter_reverse(la.InsertMode.add)
+    return exterior[cells_met.array[exterior] == 1]
+
+
+def _facets(assembler: Assembler, bc: Dirichlet | Flux, index: int) -> Indices:
+    name, mesh = f"bcs[{index}].where", assembler.mesh
+    exterior = exterior_facets(mesh)
+    if bc.where is None:
+        return exterior
+    with together(mesh.comm):
+        facets = _chosen_facets(name, mesh, bc.where)
+    if isinstance(bc, Flux) or callable(bc.where):
+        facets = np.intersect1d(facets, exterior)
+    if not global_sum(mesh.comm, len(facets)):
+        raise InputError(f"{name} selects no facet of the boundary. Check the tag or the marker function.")
+    return facets
+
+
+def _chosen_facets(name: str, mesh: meshes.Mesh, where: Where) -> Indices:
+    dimension = mesh.topology.dim - 1
+    mend = "Pass facet indices, such as facet_tags.find(1), or a function like `lambda x: x[0] < 1e-9`."
+    if callable(where):
+        try:
+            return meshes.locate_entities_boundary(mesh, dimension, where)
+        except Exception as error:
+            raise InputError(f"{name} failed: {error}. {mend}") from error
+    facets, known = np.asarray(where), mesh.topology.index_map(dimension)
+    if facets.ndim != 1 or (len(facets) and facets.dtype.kind not in "iu"):
+        raise InputError(f"{name} is not an array of facets. {mend}")
+    if ((facets < 0) | (facets >= known.size_local + known.num_ghosts)).any():
+        raise InputError(f"{name} holds facets that this rank does not have. {mend}")
+    return np.unique(facets).astype(np.int32)
+
+
+def _measure(assembler: Assembler, facets: Indices) -> ufl.Measure:
+    mesh = assembler.mesh
+    tags = meshes.meshtags(mesh, mesh.topology.dim - 1, np.sort(facets), 1)
+    return ufl.ds(1, domain=mesh, subdomain_data=tags, degree=assembler.degree)

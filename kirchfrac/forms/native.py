@@ -1,0 +1,52 @@
+"""Compiling a C function and loading it, with a cache beside that of DOLFINx."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import jit
+
+from kirchfrac.runtime.parallel import together
+
+# No fast-math: NaN and infinity must survive to be reported.
+_FLAGS = ("-O3", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
+
+
+def compiler() -> list[str]:
+    """The command that also compiles the forms."""
+    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+
+
+def load(comm: MPI.Comm, source: str, jit_options: dict[str, Any] | None) -> ctypes.CDLL:
+    """Collective. Rank 0 goes first, so that ranks that share its file system need not compile."""
+    cache = Path(jit.get_options(jit_options)["cache_dir"])
+    with together(comm):
+        if comm.rank == 0:
+            _load(source, cache)
+    with together(comm):
+        return _load(source, cache)
+
+
+@functools.cache
+def _load(source: str, cache: Path) -> ctypes.CDLL:
+    command = [*compiler(), *_FLAGS]
+    digest = hashlib.sha256(repr((source, command, platform.machine(), platform.libc_ver())).encode())
+    library = cache / f"kirchfrac_{digest.hexdigest()[:32]}.so"
+    if not library.exists():
+        cache.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=cache) as folder:
+            built = Path(folder) / library.name
+            arguments = [*command, "-x", "c", "-", "-o", str(built), "-lm"]
+            subprocess.run(arguments, input=source, text=True, capture_output=True, check=True)
+            built.replace(library)
+    return ctypes.CDLL(str(library))

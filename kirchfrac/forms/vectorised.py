@@ -1,0 +1,142 @@
+"""The load vector of a formula in x and t, by a C loop that takes many cells at once.
+
+A form's kernel sees one cell at a time, which leaves the processor's vector units idle. This loop
+uses the same quadrature rule, and gives the same vector to round-off.
+"""
+
+import ctypes
+from string import Template
+
+import numpy as np
+import ufl
+from ufl import classes
+
+from kirchfrac.forms import native
+from kirchfrac.forms.assembly import Assembler
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.runtime.stats import timed
+from kirchfrac.symbolic.separation import Dependence
+from kirchfrac.symbolic.symbols import Expr
+from kirchfrac.symbolic.tape import OPERATIONS, Evaluator, Tape
+
+_SOURCE = Template("""
+#include <math.h>
+#include <stdint.h>
+
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+/* glibc has vector versions of these, but announces them only under fast-math. */
+#define VECTOR __attribute__((simd("notinbranch")))
+VECTOR double exp(double), log(double), sin(double), cos(double), pow(double, double);
+#if __GLIBC_PREREQ(2, 35)
+VECTOR double tanh(double), erf(double), atan(double);
+#endif
+__attribute__((target_clones("avx2", "default")))
+#endif
+void assemble(int64_t cells, const int32_t *nodes, const double *coordinates, const int32_t *dofs,
+              const double *volumes, const double *shapes, const double *tests, const double *inputs,
+              double *vector) {
+  enum { BATCH = 64, DIM = $dimension, NODES = $nodes, DOFS = $dofs, POINTS = $points, AFFINE = $affine };
+  $inputs
+  for (int64_t first = 0; first < cells; first += BATCH) {
+    const int count = cells - first < BATCH ? cells - first : BATCH;
+    double corners[DIM][NODES][BATCH], values[BATCH], sums[DOFS][BATCH] = {{0}};
+    for (int c = 0; c < BATCH; c++)
+      for (int n = 0; n < NODES; n++)
+        for (int d = 0; d < DIM; d++)
+          corners[d][n][c] = coordinates[3 * (int64_t)nodes[(first + (c < count ? c : 0)) * NODES + n] + d];
+    for (int q = 0; q < POINTS; q++) {
+      double x[DIM][BATCH];
+      for (int d = 0; d < DIM; d++)
+        for (int c = 0; c < BATCH; c++) {
+          double sum = 0;
+          for (int n = 0; n < NODES; n++) sum += shapes[q * NODES + n] * corners[d][n][c];
+          x[d][c] = sum;
+        }
+#pragma omp simd
+      for (int c = 0; c < BATCH; c++) {
+        $formula
+      }
+      if (!AFFINE)
+        for (int c = 0; c < count; c++) values[c] *= volumes[(first + c) * POINTS + q];
+      for (int i = 0; i < DOFS; i++)
+        for (int c = 0; c < BATCH; c++) sums[i][c] += tests[q * DOFS + i] * values[c];
+    }
+    for (int c = 0; c < count; c++)
+      for (int i = 0; i < DOFS; i++)
+        vector[dofs[(first + c) * DOFS + i]] += (AFFINE ? volumes[first + c] : 1) * sums[i][c];
+  }
+}
+""")
+
+
+class NotVectorisable(Exception):
+    """The expression holds more than coordinates, numbers and elementary functions."""
+
+
+class VectorisedLoad:
+    """(f(t), v) for a lowered expression f. Creating and calling it are collective."""
+
+    def __init__(self, assembler: Assembler, f: Expr) -> None:
+        self._assembler = assembler
+        inputs, formula = _as_c(f)
+        self._inputs = Evaluator(inputs)
+
+        mesh, points = assembler.mesh, assembler.points
+        affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        nodes, dofs = mesh.geometry.dofmaps[0], assembler.V.dofmap.list
+        source = _SOURCE.substitute(
+            dimension=mesh.geometry.dim,
+            nodes=nodes.shape[1],
+            dofs=dofs.shape[1],
+            points=len(points),
+            affine=int(affine),
+            inputs=" ".join(f"const double p{i} = inputs[{i}];" for i in range(len(inputs))),
+            formula=formula,
+        )
+        with timed(assembler.stats, "compile"):
+            self._assemble = native.load(assembler.comm, source, assembler.jit_options).assemble
+        self._assemble.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 8]
+        self._assemble.restype = None
+
+        volumes = assembler.tabulate(abs(ufl.JacobianDeterminant(mesh)), points[:1] if affine else points)
+        shapes = mesh.ufl_domain().ufl_coordinate_element().basix_element.tabulate(0, points)[0, :, :, 0]
+        tests = assembler.V.element.basix_element.tabulate(0, points)[0, :, :, 0] * assembler.weights[:, None]
+        self._tables = [np.ascontiguousarray(a) for a in (nodes, mesh.geometry.x, dofs, volumes, shapes, tests)]
+        self._addresses = [table.ctypes.data for table in self._tables]
+
+    def __call__(self, t: float) -> Array:
+        inputs = np.array(self._inputs(t), dtype=np.float64)
+        vector = self._assembler.begin_vector()
+        self._assemble(self._assembler.cells, *self._addresses, inputs.ctypes.data, vector.ctypes.data)
+        return self._assembler.finish_vector()
+
+
+def _as_c(f: Expr) -> tuple[list[Expr], str]:
+    """The parts of f that are free of x, and C statements that compute f from them.
+
+    Numbers are among those parts, so formulas that differ only in their numbers share one library.
+    """
+    depends = Dependence()
+    tape = Tape([f], is_input=lambda node: "x" not in depends(node))
+    inputs: list[Expr] = []
+    names: list[str] = []
+    statements = []
+    for place, (node, operands) in enumerate(tape.nodes):
+        if "x" not in depends(node):
+            names.append(f"p{len(inputs)}")
+            inputs.append(node)
+        elif isinstance(node, classes.Indexed) and isinstance(node.ufl_operands[0], classes.SpatialCoordinate):
+            names.append(f"x[{int(node.ufl_operands[1][0])}][c]")
+        elif operands and (template := _template(node)):
+            names.append(f"v{place}")
+            statements.append(f"const double v{place} = {template.format(*(names[i] for i in operands))};")
+        else:
+            raise NotVectorisable(type(node).__name__)
+    return inputs, "\n        ".join([*statements, f"values[c] = {names[tape.outputs[0]]};"])
+
+
+def _template(node: Expr) -> str | None:
+    exponent = node.ufl_operands[-1]
+    if isinstance(node, classes.Power) and isinstance(exponent, classes.RealValue) and exponent.value() in range(1, 9):
+        return " * ".join(["{0}"] * int(exponent.value()))
+    return OPERATIONS[type(node)].c

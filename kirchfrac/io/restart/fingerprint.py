@@ -1,0 +1,100 @@
+"""Numbers that tell one problem from another, whatever the number of ranks."""
+
+import math
+
+import numpy as np
+from dolfinx import fem
+from ufl import classes
+
+from kirchfrac.errors import InputError
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.model.conditions import Dirichlet, Flux
+from kirchfrac.model.problem import Problem, expressions, trial_coefficient
+from kirchfrac.runtime.parallel import global_sum
+from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.run import Run
+from kirchfrac.symbolic.symbols import Time, terminals
+
+# Each entry holds pairs of a value and the size against which its round-off is judged.
+type Fingerprint = dict[str, Array]
+
+_CLOSENESS = 1e-8
+
+
+@np.errstate(all="ignore")
+def fingerprint(run: Run) -> Fingerprint:
+    """Of a run that has not yet taken a step. Collective.
+
+    Python functions cannot be compared, so the data are sampled. The numbers written in their
+    formulas are added, which shows a change to a pulse between the samples.
+    """
+    evolution, problem, times = run.evolution, run.plan.problem, run.plan.times
+    assembler, fixed = evolution.assembler, evolution.linear.fixed
+    points = problem.V.tabulate_dof_coordinates()[: assembler.size]
+    spread = np.vstack(assembler.comm.allgather(points[[*points.argmin(0), *points.argmax(0)] if len(points) else []]))
+    unit = (points - spread.min(axis=0)) / np.ptp(spread, axis=0).max()
+    patterns = np.array([np.cos(unit @ [1.1, 2.3, 3.7] + 0.4), np.sin(unit @ [17.0, 11.0, 29.0] + 0.9)])
+
+    def sampled(vectors: list[Array], dofs: np.ndarray | slice = slice(None)) -> Array:
+        weights = patterns[:, dofs]
+        return global_sum(assembler.comm, [(weights @ v, np.abs(weights) @ np.abs(v)) for v in vectors]).transpose(
+            0, 2, 1
+        )
+
+    moments = (run.plan.T * (np.arange(1, 17) * (math.sqrt(5) - 1) / 2 % 1)).tolist()
+    memory, operators = evolution.memory, evolution.operators
+    remembered = [
+        memory.apply(t, np.array([0.6 * t]), np.ones(1), patterns[:1]) if memory else 0 * patterns[0]
+        for t in moments[:6]
+    ]
+    found = {
+        "alpha": _exact([problem.alpha]),
+        "mesh or degree": _exact([problem.V.dofmap.index_map.size_global, problem.V.ufl_element().degree]),
+        "time steps": _exact([times.T, times.tol, *times.breaks] if isinstance(times, Adaptive) else times),
+        "kirchhoff": _exact([_coefficient(problem, s) for s in np.geomspace(1e-6, 1e6, 97).tolist()]),
+        "initial value": sampled([evolution.level.u]),
+        "diffusion": sampled([assembler.times(operators.stiffness, patterns[0])]),
+        "source or flux": sampled([evolution.load(t) for t in moments]),
+        "boundary": sampled([np.ones(len(fixed)), *map(evolution.boundary.values, moments)], fixed),
+        "memory": sampled(remembered),
+        "numbers in the formulas": _exact(_numbers(problem)),
+    }
+    return {name: values.reshape(-1, 2) for name, values in found.items()}
+
+
+def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
+    """The names of the entries that differ. Entries that `old` lacks are not compared."""
+    return [name for name in old if not _agree(old[name], new[name])]
+
+
+@np.errstate(all="ignore")
+def _agree(old: Array, new: Array) -> bool:
+    if old.shape != new.shape:
+        return False
+    is_close = np.abs(old[:, 0] - new[:, 0]) <= _CLOSENESS * np.maximum(old[:, 1], new[:, 1])
+    return bool(np.where(np.isfinite(old[:, 0]) | np.isfinite(new[:, 0]), is_close, True).all())
+
+
+def _exact(values: list[float] | Array) -> Array:
+    return np.column_stack([values, 1e-4 * np.abs(values)])
+
+
+def _coefficient(problem: Problem, s: float) -> float:
+    try:
+        return trial_coefficient(problem, s, 0.0)
+    except InputError:  # M need only be defined where the run goes
+        return math.nan
+
+
+def _numbers(problem: Problem) -> list[float]:
+    data = expressions(problem)
+    found: set[float] = set()
+    for expr in [
+        data.source,
+        *data.memory.values(),
+        *(bc.value for bc in data.bcs if isinstance(bc, Dirichlet | Flux)),
+    ]:
+        found.update(abs(number.value()) for number in terminals(expr, classes.RealValue))
+        for constant in terminals(expr, fem.Constant):
+            found.update([] if isinstance(constant, Time) else np.abs(constant.value).ravel().tolist())
+    return sorted(found - {0, 1})

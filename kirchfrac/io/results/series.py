@@ -1,0 +1,65 @@
+"""series.csv: one row for each step."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from kirchfrac.forms.probes import Probes
+from kirchfrac.fractional.arrays import Array, Stack
+from kirchfrac.io.folder import atomically
+from kirchfrac.runtime.parallel import together
+from kirchfrac.schemes.scheme import Level
+from kirchfrac.stepping.run import Run
+
+COLUMNS = ("n", "t", "l2", "h1", "kirchhoff", "integral")
+
+
+class Series:
+    """Every rank keeps the rows, and rank 0 writes them. All is collective."""
+
+    def __init__(self, path: Path, run: Run, probes: Probes) -> None:
+        self._path, self._run, self._probes = path, run, probes
+        self._assembler = assembler = run.evolution.assembler
+        self._volumes = assembler.times(run.evolution.operators.mass, np.ones(assembler.size))
+        self.names = [*COLUMNS, *(f"probe_{index}" for index in range(len(probes.points)))]
+        self._rows = Stack(len(self.names))
+
+    @property
+    def rows(self) -> Array:
+        return self._rows.rows
+
+    def column(self, name: str) -> Array:
+        return self.rows[:, self.names.index(name)].copy()
+
+    def begin(self, earlier: Array) -> None:
+        """Write the file anew, with the rows of an earlier part of the run."""
+        self._rows.assign(earlier.reshape(-1, len(self.names)))
+        with together(self._assembler.comm):
+            if self._assembler.comm.rank == 0:
+                with atomically(self._path) as file:
+                    file.writelines([",".join(self.names).encode() + b"\n", *map(_line, self.rows)])
+
+    def add(self, level: Level) -> None:
+        operators, u = self._run.evolution.operators, level.u
+        h1, integral = math.sqrt(operators.gradient_squared(u)), self._assembler.dot(self._volumes, u)
+        row = np.array(
+            [
+                level.n,
+                level.t,
+                operators.norm(u),
+                h1,
+                level.kirchhoff,
+                integral,
+                *self._probes(self._run.function),
+            ]
+        )
+        self._rows.append(row)
+        with together(self._assembler.comm):
+            if self._assembler.comm.rank == 0:
+                with self._path.open("ab") as file:
+                    file.write(_line(row))
+
+
+def _line(row: Array) -> bytes:
+    return ",".join([str(int(row[0])), *map(repr, row[1:].tolist())]).encode() + b"\n"

@@ -1,0 +1,41 @@
+"""summary.json."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from kirchfrac.io.folder import write_json
+from kirchfrac.runtime.installation import versions
+from kirchfrac.runtime.parallel import on_rank_0
+from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.run import Run
+
+FORMAT = 1
+
+
+def write_summary(path: Path, run: Run, status: str, settings: Any, message: str = "") -> None:
+    """Collective."""
+    plan, level, V = run.plan, run.evolution.level, run.plan.problem.V
+    summary = {
+        "format": FORMAT,
+        "status": status,
+        "message": message,
+        "n": level.n,
+        "t": level.t,
+        "run": {
+            "alpha": plan.problem.alpha,
+            "T": plan.T,
+            "scheme": plan.scheme,
+            "history": plan.history,
+            "adaptive": asdict(plan.times) if isinstance(plan.times, Adaptive) else None,
+            "degree": V.ufl_element().degree,
+            "quadrature_degree": run.evolution.assembler.degree,
+            "cells": V.mesh.topology.index_map(V.mesh.topology.dim).size_global,
+            "unknowns": V.dofmap.index_map.size_global,
+            "ranks": V.mesh.comm.size,
+        },
+        "settings": settings,
+        "versions": versions(),
+        "stats": asdict(run.stats),
+    }
+    on_rank_0(V.mesh.comm, lambda: write_json(path, summary))

@@ -1,0 +1,1 @@
+"""What a user states: the problem and its conditions."""

@@ -1,0 +1,77 @@
+"""Data on parts of the boundary and of the domain."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import ArrayLike
+
+from kirchfrac.errors import InputError
+from kirchfrac.runtime.parallel import global_sum
+from kirchfrac.symbolic.coercion import as_expression
+from kirchfrac.symbolic.symbols import Expr
+
+type Where = ArrayLike | Callable[[np.ndarray], np.ndarray] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """u = value on a part of the boundary.
+
+    Attributes:
+        value: A number, UFL expression or Function, or a function of t that returns one.
+        where: This rank's facets, such as `facet_tags.find(1)`; or a NumPy function of x that
+            marks them; or None for the whole boundary.
+    """
+
+    value: Any
+    where: Where = None
+
+
+@dataclass(frozen=True, eq=False)
+class Flux:
+    """The flux into the domain through a part of the boundary, the memory's share included:
+
+        (M a grad u - int_0^t (b2 grad u(s) - b1 u(s)) ds) . n = value
+
+    with n the outward normal. The attributes are those of `Dirichlet`.
+    """
+
+    value: Any
+    where: Where = None
+
+
+def by_region(mesh: Mesh, cell_tags: MeshTags, values: Mapping[int, Any]) -> Expr:
+    """A coefficient that is `values[tag]` on the cells with that tag. Collective.
+
+    The values are scalars or matrices, as numbers or UFL expressions. Every cell needs one.
+    """
+    dimension = mesh.geometry.dim
+    if cell_tags is None or cell_tags.dim != mesh.topology.dim or not values:
+        raise InputError("by_region needs the mesh's cell tags, and a value for each of them.")
+    parts = [
+        as_expression(f"values[{tag!r}]", value, mesh, shapes=((), (dimension, dimension)))
+        for tag, value in values.items()
+    ]
+    if any(part.ufl_shape for part in parts):
+        parts = [part if part.ufl_shape else part * ufl.Identity(dimension) for part in parts]
+
+    region = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    region.x.array[:] = -1
+    for index, tag in enumerate(values):
+        cells = cell_tags.indices[cell_tags.values == tag]
+        if not global_sum(mesh.comm, len(cells)):
+            raise InputError(f"No cell has the tag {tag!r}. Remove it from values.")
+        region.x.array[region.function_space.dofmap.list[cells, 0]] = index
+    region.x.scatter_forward()
+    if global_sum(mesh.comm, np.count_nonzero(region.x.array < 0)):
+        raise InputError(f"Some cells lie in none of the regions {list(values)}. Give every region a value.")
+
+    coefficient = parts[0]
+    for index, part in enumerate(parts[1:], start=1):
+        coefficient = ufl.conditional(ufl.gt(region, index - 0.5), part, coefficient)
+    return coefficient

@@ -1,0 +1,203 @@
+"""The equation, immutable and checked."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl import classes
+
+from kirchfrac.errors import InputError, positive_integer
+from kirchfrac.fractional.kernels import checked_alpha
+from kirchfrac.model.conditions import Dirichlet, Flux
+from kirchfrac.runtime.parallel import together
+from kirchfrac.symbolic.coercion import as_expression
+from kirchfrac.symbolic.symbols import Expr, time_symbols
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """The memory term's form, B(t, s, u, v) = (b2 grad u, grad v) - (b1 u, grad v) + (b0 u, v).
+
+    Each coefficient is a function of the UFL scalars (t, s) that returns a UFL expression, or is such
+    an expression itself. It must be finite for 0 < s <= t; it is never evaluated for s > t.
+
+    Attributes:
+        b2: A scalar or a matrix. Positive works against diffusion, negative with it.
+        b1: A vector.
+        b0: A scalar.
+    """
+
+    b2: Any = None
+    b1: Any = None
+    b0: Any = None
+
+
+class Expressions(NamedTuple):
+    """A problem's data as UFL. `initial` may also be a NumPy function of x."""
+
+    source: Expr
+    initial: Any
+    diffusion: Expr | None
+    memory: dict[str, Expr]
+    bcs: tuple[Dirichlet | Flux | fem.DirichletBC, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """D_t^alpha u - M(|grad u|^2) div(a grad u) = f + int_0^t b(x, t, s) u(s) ds. Creating one is collective.
+
+    Attributes:
+        V: A scalar, continuous Lagrange space.
+        alpha: The order of the Caputo derivative, 0 < alpha <= 1.
+        kirchhoff: M, a positive Python function of one float. None means 1.
+        source: f, a number, UFL expression or Function, or a function of the UFL scalar t that returns one.
+        initial: u at t = 0, a number, UFL expression, Function or NumPy function of x.
+        memory: b.
+        bcs: Any mix of `Dirichlet`, `Flux` and DOLFINx's `DirichletBC`; no flux crosses the rest of the
+            boundary. None means u = 0 on all of it.
+        diffusion: a, a positive scalar or a symmetric positive definite matrix, in x alone. None means 1.
+        quadrature_degree: For the data. None means 2 * degree + 2.
+    """
+
+    V: fem.FunctionSpace
+    alpha: float
+    _: KW_ONLY
+    kirchhoff: Callable[[float], float] | None = None
+    source: Any = None
+    initial: Any = None
+    memory: Memory | None = None
+    bcs: Sequence[Dirichlet | Flux | fem.DirichletBC] | None = None
+    diffusion: Any = None
+    quadrature_degree: int | None = None
+    _ufl: Expressions = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        check_space(self.V)
+        with together(self.V.mesh.comm):
+            object.__setattr__(self, "alpha", checked_alpha(self.alpha))
+            if self.kirchhoff is not None and not _is_python_function(self.kirchhoff):
+                raise InputError(
+                    f"kirchhoff must be a Python function such as `lambda s: 1 + s`, not {self.kirchhoff!r}."
+                )
+            if self.quadrature_degree is not None:
+                positive_integer("quadrature_degree", self.quadrature_degree)
+            object.__setattr__(self, "_ufl", self._expressions())
+
+    def _expressions(self) -> Expressions:
+        mesh = self.V.mesh
+        t = time_symbols(mesh, "t")
+        tensors = ((), (mesh.geometry.dim, mesh.geometry.dim))
+        initial = 0 if self.initial is None else self.initial
+        diffusion = self.diffusion
+        return Expressions(
+            source=as_expression("source", 0 if self.source is None else self.source, mesh, of=t),
+            initial=initial if _is_python_function(initial) else as_expression("initial", initial, mesh),
+            diffusion=None if diffusion is None else as_expression("diffusion", diffusion, mesh, shapes=tensors),
+            memory=memory_expressions(self.memory, self.V),
+            bcs=checked_conditions(self.bcs, self.V),
+        )
+
+
+def expressions(problem: Problem) -> Expressions:
+    return problem._ufl
+
+
+def memory_expressions(memory: Memory | None, V: fem.FunctionSpace) -> dict[str, Expr]:
+    if memory is None:
+        return {}
+    if not isinstance(memory, Memory):
+        raise InputError(f"memory must be a Memory, such as Memory(b2=lambda t, s: ...), not {memory!r}.")
+    d, t_and_s = V.mesh.geometry.dim, time_symbols(V.mesh, "ts")
+    shapes: dict[str, tuple[tuple[int, ...], ...]] = {
+        "b2": ((), (d, d)),
+        "b1": ((d,), ()) if d == 1 else ((d,),),
+        "b0": ((),),
+    }
+    return {
+        name: as_expression(f"memory.{name}", value, V.mesh, of=t_and_s, shapes=shapes[name])
+        for name, value in vars(memory).items()
+        if value is not None
+    }
+
+
+def checked_conditions(bcs: Any, V: fem.FunctionSpace) -> tuple[Dirichlet | Flux | fem.DirichletBC, ...]:
+    """The boundary conditions, with their values as UFL."""
+    if bcs is None:
+        bcs = [Dirichlet(0)]
+    if not isinstance(bcs, list | tuple):
+        raise InputError(f"bcs must be a list of boundary conditions, not {type(bcs).__name__}.")
+    checked = []
+    t = time_symbols(V.mesh, "t")
+    for index, bc in enumerate(bcs):
+        if isinstance(bc, Dirichlet | Flux):
+            bc = type(bc)(as_expression(f"bcs[{index}].value", bc.value, V.mesh, of=t), bc.where)
+        elif not isinstance(bc, fem.DirichletBC):
+            raise InputError(f"bcs[{index}] must be a Dirichlet, a Flux or a DirichletBC, not {bc!r}.")
+        elif not V._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space)):
+            raise InputError(f"bcs[{index}] belongs to another function space. Build it on V.")
+        checked.append(bc)
+    return tuple(checked)
+
+
+def check_scalar_type(scalar_type: Any) -> None:
+    if np.dtype(scalar_type) != np.float64:
+        raise InputError(
+            f"PETSc was built for {np.dtype(scalar_type)} scalars, but kirchfrac needs real double precision, "
+            "not complex or single. In the Docker image, run `source dolfinx-real-mode`; with conda, "
+            "install 'petsc=*=real*'."
+        )
+
+
+def check_space(V: fem.FunctionSpace) -> None:
+    check_scalar_type(PETSc.ScalarType)
+    mend = 'Use fem.functionspace(mesh, ("Lagrange", degree)).'
+    if not isinstance(V, fem.FunctionSpace):
+        raise InputError(f"V must be a DOLFINx function space, not {type(V).__name__}. {mend}")
+    element = V.ufl_element()
+    if element.reference_value_shape:
+        raise InputError(
+            f"V must be a scalar space, not a vector or mixed one of shape {element.reference_value_shape}. "
+            f"{mend} For systems, see CaputoDerivative."
+        )
+    if element.element_family != basix.ElementFamily.P or element.discontinuous:
+        raise InputError(f"V must be a continuous Lagrange space, not {element}. {mend}")
+    if len(V.component()):
+        raise InputError("V is a view into a larger space. Use V.collapse()[0].")
+    if V.mesh.geometry.x.dtype != np.float64:
+        raise InputError("V's mesh must be in double precision. Create it with dtype=np.float64.")
+
+
+def _is_python_function(value: object) -> bool:
+    return callable(value) and not isinstance(value, classes.Expr)
+
+
+def trial_coefficient(problem: Problem, s: float, t: float) -> float:
+    """M(s) as a float of any sign, infinite if it overflows."""
+    if problem.kirchhoff is None:
+        return 1.0
+    try:
+        value = problem.kirchhoff(s)
+    except OverflowError:
+        return math.inf
+    except Exception as error:
+        raise InputError(f"kirchhoff({s:g}) failed at t = {t:g}: {error!r}. M takes one float.") from error
+    if isinstance(value, float) or isinstance(value := np.asarray(value)[()], numbers.Real):
+        return float(value)
+    raise InputError(f"kirchhoff({s:g}) returned {value!r} at t = {t:g}. M must return one real number.")
+
+
+def coefficient(problem: Problem, s: float, t: float) -> float:
+    """M(s), which must be positive and finite. `t` is for the message."""
+    value = trial_coefficient(problem, s, t)
+    if not 0 < value < math.inf:
+        raise InputError(
+            f"kirchhoff must be positive and finite, but M({s:g}) = {value:g} at t = {t:g}. "
+            "Change M, or scale the data so that |grad u|^2 stays where M is positive."
+        )
+    return value

@@ -1,0 +1,1 @@
+"""Ranks, threads, timers and versions."""

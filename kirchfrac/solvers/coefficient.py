@@ -1,0 +1,49 @@
+"""The scalar equation m = M(s(m)) that makes the Kirchhoff coefficient agree with the solution."""
+
+import functools
+import math
+from collections.abc import Callable
+
+from scipy.optimize import brentq
+
+from kirchfrac.errors import SolveError
+from kirchfrac.model.problem import Problem, coefficient, trial_coefficient
+
+_WIDEST_SEARCH = 200.0  # in log m
+
+
+def agreeing_coefficient(
+    problem: Problem, t: float, gradient_squared: Callable[[float], float], guess: float, tolerance: float
+) -> float:
+    """The m near `guess` with M(gradient_squared(m)) = m, to a relative `tolerance`.
+
+    Fixed-point iteration fails on large data, so the root is bracketed. As s(m) is bounded, a bracket
+    exists for any positive, continuous M. On the way M may be negative or overflow without harm.
+    """
+    unusable: list[float] = []
+
+    @functools.cache
+    def mismatch(log_m: float) -> float:
+        s = gradient_squared(math.exp(log_m))
+        value = trial_coefficient(problem, s, t)
+        if not 0 < value < math.inf:
+            unusable.append(s)
+            return _WIDEST_SEARCH if value > 0 or math.isnan(value) else -_WIDEST_SEARCH
+        difference = math.log(value) - log_m
+        return 0.0 if abs(difference) <= tolerance else difference
+
+    start = near = math.log(guess)
+    step = min(max(mismatch(near), -1.0), 1.0)
+    while mismatch(near) * mismatch(near + step) > 0 and abs(near - start) < _WIDEST_SEARCH:
+        near, step = near + step, 2 * step
+    if mismatch(near) == 0:
+        return math.exp(near)
+    if mismatch(near) * mismatch(near + step) <= 0:
+        root = brentq(mismatch, near, near + step, xtol=1e-15, disp=False)
+        if abs(mismatch(root)) < 1e-7:
+            return math.exp(root)
+    if unusable:
+        coefficient(problem, unusable[0], t)
+    raise SolveError(
+        f"No coefficient near {guess:g} agrees with the solution. kirchhoff seems to jump: make it continuous."
+    )

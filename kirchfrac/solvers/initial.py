@@ -1,0 +1,69 @@
+"""The discrete initial value."""
+
+import logging
+from contextlib import suppress
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from kirchfrac.errors import InputError, warn
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.runtime.parallel import together
+from kirchfrac.solvers.linear import LinearSolver
+from kirchfrac.solvers.projection import Projector, as_field
+from kirchfrac.symbolic.separation import Dependence, lowered, may_jump_in_space
+from kirchfrac.symbolic.tape import Evaluator
+
+logger = logging.getLogger(__name__)
+
+_MISMATCH = 1e-6  # relative; mesh files often hold only seven digits
+_RITZ_GONE_WRONG = 10.0  # times the L2 projection's error; smooth data gives 2 to 4
+
+
+def initial_values(initial: Any, linear: LinearSolver, boundary: Array) -> Array:
+    """The Ritz projection of `initial`, or the L2 projection where the former makes no sense. Collective.
+
+    Ritz's sees only the gradient inside the cells: it takes a constant or a step to zero.
+    """
+    assembler = linear.operators.assembler
+    u0, projector = as_field("initial", initial, assembler.V), Projector(linear, "initial")
+    is_uniform = "x" not in Dependence()(u0)
+    is_in_space = isinstance(u0, fem.Function) and u0.function_space == assembler.V
+    if is_uniform:
+        nodal = np.full(assembler.size, Evaluator([lowered(u0)])(0.0)[0])
+    else:
+        nodal = (u0.x.array if is_in_space else assembler.interpolate(u0))[: assembler.size].copy()
+    with together(assembler.comm):
+        if not np.isfinite(boundary).all():
+            raise InputError("A Dirichlet value in bcs is not finite at t = 0. Check its formula.")
+        if (is_uniform or is_in_space) and not np.isfinite(nodal).all():
+            raise InputError("initial is not finite everywhere in the domain. Check its values.")
+
+    # A formula such as sin(x) / x may be undefined at a node and still have a projection.
+    gap, size = (
+        assembler.comm.allreduce(np.abs(values[np.isfinite(values)]).max(initial=0), MPI.MAX)
+        for values in (nodal[linear.fixed] - boundary, nodal)
+    )
+    if gap > _MISMATCH * size and gap > 1e-14:
+        warn(
+            f"initial differs from the boundary values by up to {gap:.3g}. The run starts from its L2 "
+            "projection, with a boundary layer whose |grad u|^2 grows as the mesh is refined. Use a graded "
+            "grid or Adaptive steps, or make initial match bcs."
+        )
+        return projector.l2(u0, boundary)
+    if is_uniform or is_in_space:
+        nodal[linear.fixed] = boundary
+        return nodal
+
+    best = projector.l2(u0, boundary)
+    if not may_jump_in_space(u0):
+        with suppress(InputError):  # the gradient of a steep function may overflow
+            ritz = projector.ritz(u0, start=best)
+            distance, norm = linear.operators.norm(ritz - best), linear.operators.norm(best)
+            if distance <= 1e-9 * norm or distance <= _RITZ_GONE_WRONG * projector.error(u0, best):
+                return ritz
+    logger.info("initial may jump, or is too steep for the mesh: the run starts from its L2 projection.")
+    return best

@@ -1,0 +1,194 @@
+"""The first step, by SNES with the bordered Newton method.
+
+With s = |grad u|^2 as one more unknown, the Jacobian is sparse but for one row and one column:
+
+    [ k mass + M(s) stiffness - memory    M'(s) stiffness u ]
+    [ -2 (gradient u)^T                   1                 ]
+
+It is never assembled. Eliminating s from it, without the memory, takes two solves with KSP.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from kirchfrac.errors import SolveError
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.model.problem import Problem, trial_coefficient
+from kirchfrac.runtime.parallel import global_sum
+from kirchfrac.solvers.coefficient import agreeing_coefficient
+from kirchfrac.solvers.linear import LinearSolver
+from kirchfrac.solvers.options import reason_name
+from kirchfrac.solvers.step_equation import StepEquation, StepSolution
+
+type Operator = Callable[[Array], Array]
+
+
+def solve_by_newton(
+    problem: Problem, linear: LinearSolver, equation: StepEquation, m: float, memory: Operator | None
+) -> StepSolution:
+    """Solve with `memory(u)` added to the load, starting from the coefficient `m`. Collective."""
+    system = _BorderedSystem(problem, linear, equation, m, memory)
+    assembler = linear.operators.assembler
+    with ExitStack() as cleanup:
+
+        def kept(petsc_object: Any) -> Any:
+            cleanup.callback(petsc_object.destroy)
+            return petsc_object
+
+        unknowns = kept(PETSc.Vec().createWithArray(system.guess(), comm=assembler.comm))
+        sizes = (unknowns.getSizes(), unknowns.getSizes())
+        jacobian = SimpleNamespace(mult=system.callback(system.jacobian_times))
+        snes = kept(PETSc.SNES().create(assembler.comm))
+        snes.setOptionsPrefix(linear.options.prefix)
+        snes.setFunction(system.callback(system.residual), kept(unknowns.duplicate()))
+        snes.setJacobian(
+            system.callback(system.linearize), kept(PETSc.Mat().createPython(sizes, jacobian, assembler.comm))
+        )
+        snes.setTolerances(atol=linear.tolerance, rtol=1e-14, stol=1e-8, max_it=50)
+        outer = snes.getKSP()
+        outer.setOptionsPrefix(f"{linear.options.prefix}bordered_")  # ksp_ and pc_ options are for the blocks
+        outer.setType("fgmres")
+        outer.setTolerances(rtol=max(1e-8, linear.tolerance), max_it=300)
+        outer.getPC().setType("python")
+        outer.getPC().setPythonContext(SimpleNamespace(apply=system.callback(system.eliminate)))
+        with linear.options.applied({}):
+            snes.setFromOptions()
+        snes.setErrorIfNotConverged(False)
+        snes.solve(None, unknowns)
+
+        assembler.stats.newton_iterations += snes.getIterationNumber()
+        if system.failure:
+            raise system.failure
+        if snes.reason < 0:
+            raise SolveError(
+                f"Newton's method diverged: SNES stopped after {snes.its} iterations "
+                f"({reason_name(PETSc.SNES.ConvergedReason, snes.reason)}). Shorten the first step, or raise "
+                "snes_max_it in petsc_options."
+            )
+        return system.solution(unknowns.array_r)
+
+
+class _BorderedSystem:
+    """The unknowns are w and s, and rank 0 holds s. They and the residuals are scaled to order 1."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        linear: LinearSolver,
+        equation: StepEquation,
+        m: float,
+        memory: Operator | None,
+    ) -> None:
+        self._problem, self._linear, self._equation, self._memory = problem, linear, equation, memory
+        self._operators, self._assembler = linear.operators, linear.operators.assembler
+        self.failure: Exception | None = None
+        self._lift = np.zeros(self._assembler.size)
+        self._lift[linear.fixed] = equation.boundary
+        self._load = equation.load - self._assembler.times(self._operators.mass, equation.past)
+
+        # Newton's method needs a fair start on large data: bracket the coefficient roughly.
+        m = agreeing_coefficient(problem, equation.t, self._try_coefficient, m, tolerance=0.2)
+        if m != self._tried:
+            self._try_coefficient(m)
+        u = equation.start + self._first_w
+        diffusion = m * self._operators.product(self._operators.stiffness, u)
+        terms = self._norm(linear.free_part(diffusion)) + self._norm(linear.free_part(self._load.copy()))
+        self._w_scale = max(self._norm(self._first_w), 1e-4 * self._norm(u)) or 1.0
+        self._s_scale, self._residual_scale = (
+            self._first_s + 1e-6 * self._gradient_bound(u) or 1.0,
+            terms or 1.0,
+        )
+
+    def _norm(self, vector: Array) -> float:
+        return math.sqrt(self._assembler.dot(vector, vector))
+
+    def _gradient_bound(self, u: Array) -> float:
+        """The size of the terms that cancel in |grad u|^2."""
+        return self._assembler.dot(u * u, self._assembler.diagonal(self._operators.gradient))
+
+    def _try_coefficient(self, m: float) -> float:
+        equation = self._equation
+        residual = self._load - self._terms(self._lift, equation.start + self._lift, m, memory=None)
+        self._first_w = self._lift + self._linear.solve(equation.k, m, self._linear.free_part(residual))
+        self._first_s = self._operators.gradient_squared(equation.start + self._first_w)
+        self._tried = m
+        return self._first_s
+
+    def _terms(self, w: Array, u: Array, m: float, memory: Operator | None) -> Array:
+        times, operators = self._assembler.times, self._operators
+        terms = self._equation.k * times(operators.mass, w) + m * operators.product(operators.stiffness, u)
+        return terms - memory(u) if memory else terms
+
+    def _coefficient(self, s: float) -> float:
+        return trial_coefficient(self._problem, max(s, 0.0), self._equation.t)
+
+    def _pack(self, vector: Array, number: float, vector_scale: float) -> Array:
+        border = [number / self._s_scale] if self._assembler.comm.rank == 0 else []
+        return np.append(self._linear.free_part(vector / vector_scale), border)
+
+    def _unpack(self, packed: Array, vector_scale: float) -> tuple[Array, float]:
+        size = self._assembler.size
+        number = float(global_sum(self._assembler.comm, packed[size:].sum()))
+        return packed[:size] * vector_scale, number * self._s_scale
+
+    def guess(self) -> Array:
+        return self._pack(self._first_w, self._first_s + self._s_scale, self._w_scale)
+
+    def _read(self, unknowns: Array) -> tuple[Array, float]:
+        """s is stored plus its scale: SNES judges steps against the unknowns, which must not all vanish."""
+        w, shifted = self._unpack(unknowns, self._w_scale)
+        return w, shifted - self._s_scale
+
+    def solution(self, unknowns: Array) -> StepSolution:
+        w, s = self._read(unknowns)
+        w += self._lift
+        return StepSolution(w, self._equation.start + w, self._coefficient(s))
+
+    def residual(self, unknowns: Array) -> Array:
+        w, u, m = self.solution(unknowns)
+        s = self._read(unknowns)[1]
+        vector = self._terms(w, u, m, self._memory) - self._load
+        return self._pack(vector, s - self._operators.gradient_squared(u), self._residual_scale)
+
+    def linearize(self, unknowns: Array) -> None:
+        _, u, self._m = self.solution(unknowns)
+        s = self._read(unknowns)[1]
+        width = 1e-6 * max(s, 1e-3 * self._s_scale)
+        low, high = max(s - width, s / 2, 0.0), max(s, 0.0) + width
+        slope = (self._coefficient(high) - self._coefficient(low)) / (high - low)
+        self._column = self._linear.free_part(slope * self._operators.product(self._operators.stiffness, u))
+        self._row = -2 * self._assembler.times(self._operators.gradient, u)
+        self._response = self._linear.solve(self._equation.k, self._m, self._column)
+
+    def jacobian_times(self, direction: Array) -> Array:
+        w, s = self._unpack(direction, self._w_scale)
+        vector = self._terms(w, w, self._m, self._memory) + s * self._column
+        return self._pack(vector, self._assembler.dot(self._row, w) + s, self._residual_scale)
+
+    def eliminate(self, residual: Array) -> Array:
+        vector, number = self._unpack(residual, self._residual_scale)
+        w, dot = self._linear.solve(self._equation.k, self._m, vector), self._assembler.dot
+        s = (number - dot(self._row, w)) / (1 - dot(self._row, self._response))
+        return self._pack(w - s * self._response, s, self._w_scale)
+
+    def callback(self, method: Callable[[Array], Array | None]) -> Callable[..., None]:
+        """`method` as PETSc calls it. An exception waits in `failure` while NaN stops the solver."""
+
+        def call(_: object, x: PETSc.Vec, out: PETSc.Vec | PETSc.Mat, *__: object) -> None:
+            values: Array | float | None = math.nan
+            try:
+                values = values if self.failure else method(x.array_r)
+            except Exception as error:
+                self.failure = error
+            if isinstance(out, PETSc.Vec):
+                out.array_w[:] = values
+            else:
+                out.assemble()
+
+        return call

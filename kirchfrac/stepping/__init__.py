@@ -1,0 +1,1 @@
+"""The only time loop, the choice of its steps, and its results."""

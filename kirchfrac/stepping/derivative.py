@@ -1,0 +1,100 @@
+"""A Caputo derivative for use in anyone's UFL form."""
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+
+from kirchfrac.errors import InputError, SolveError
+from kirchfrac.fractional.grids import checked_times
+from kirchfrac.fractional.history import History, is_fast
+from kirchfrac.fractional.kernels import CaputoKernel
+from kirchfrac.model.problem import check_scalar_type
+from kirchfrac.runtime.parallel import global_sum, together
+from kirchfrac.schemes import scheme_named
+from kirchfrac.symbolic.symbols import Expr
+
+
+class CaputoDerivative:
+    """D_t^alpha of a Function, at the next time of a grid. Creating it and `accept` are collective.
+
+    Write `D(u)` in a form where a heat equation has `(u - u_old) / dt`, solve, and call `accept`.
+    The matrix changes whenever the step does.
+
+    Args:
+        u: The Function that the solver writes to, already holding the initial value. It may be on a
+            scalar, vector or mixed space, or be one field `w.sub(i)` of a mixed Function.
+        alpha: The order, 0 < alpha <= 1.
+        times: An increasing array from 0.
+        scheme: "l1", or "alikhanov", which needs `at` and `t` in the other terms for its second order.
+        history: "fast" or "direct".
+
+    Attributes:
+        t: A Constant with the time at which the coming step imposes the equation.
+        previous: A Function with the last accepted value.
+    """
+
+    def __init__(
+        self, u: fem.Function, alpha: float, times: ArrayLike, *, scheme: str = "l1", history: str = "fast"
+    ) -> None:
+        check_scalar_type(PETSc.ScalarType)
+        if not isinstance(u, fem.Function) or u.dtype != np.float64:
+            raise InputError(f"u must be a real Function that holds the initial value, not {u!r}.")
+        V = u.function_space
+        self._u, self._comm = u, V.mesh.comm
+        self._dofs: slice | np.ndarray = slice(None)
+        if len(V.component()):
+            V, dofs = V.collapse()
+            self._dofs = np.ravel(dofs)
+        self.previous, self._past = fem.Function(V), fem.Function(V)
+        with together(self._comm):
+            self._times, self._scheme = checked_times(times), scheme_named(scheme, alpha)
+            kernel = CaputoKernel(self._scheme.alpha, self._times[-1])
+            self._history = History(
+                kernel, self._scheme, len(self._past.x.array), fast=is_fast(history), grid=self._times
+            )
+        self.t, self._lead = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
+        self._offset = fem.Constant(V.mesh, self._scheme.offset)
+        self._n = 0
+        self.previous.x.array[:] = self._current_values()
+        self._prepare()
+
+    def __call__(self, u: Expr) -> Expr:
+        """The derivative at `t`, for the new value `u`: a trial function, a Function or a field of one."""
+        return self._lead * self._increment(u) + self._past
+
+    def at(self, u: Expr, before: Expr | None = None) -> Expr:
+        """The solution at `t`, for the new value `u`. With "l1" it is `u` itself.
+
+        For another field of a system, give its value at the last accepted time as `before`.
+        """
+        increment = self._increment(u) if before is None else u - before
+        return u - self._offset * increment if self._scheme.offset else u
+
+    def accept(self) -> None:
+        """Take the Function's values as the solution of this step, and move on to the next."""
+        if self._n + 1 == len(self._times):
+            raise InputError(f"All {self._n} steps of times are taken. Call accept() once for each of times[1:].")
+        values = self._current_values()
+        self._n += 1
+        self._history.append(self._times[self._n], values - self.previous.x.array)
+        self.previous.x.array[:] = values
+        if self._n + 1 < len(self._times):
+            self._prepare()
+
+    def _increment(self, u: Expr) -> Expr:
+        if (shape := getattr(u, "ufl_shape", None)) != self.previous.ufl_shape:
+            raise InputError(f"u must be UFL of shape {self.previous.ufl_shape}, as the Function is, not {shape}.")
+        return u - self.previous
+
+    def _current_values(self) -> np.ndarray:
+        self._u.x.scatter_forward()
+        values = self._u.x.array[self._dofs]
+        if global_sum(self._comm, not np.isfinite(values).all()):
+            raise SolveError(f"u is not finite at t = {float(self.t):g}. Check that your solver converged.")
+        return values
+
+    def _prepare(self) -> None:
+        last, t = self._times[self._n : self._n + 2]
+        self.t.value = t - self._scheme.offset * (t - last)
+        self._lead.value, self._past.x.array[:] = self._history.split(t)

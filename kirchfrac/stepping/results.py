@@ -1,0 +1,84 @@
+"""What a run hands back."""
+
+import bisect
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from dolfinx import fem
+
+from kirchfrac.forms.assembly import set_values
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.runtime.stats import Stats
+from kirchfrac.schemes.scheme import Level
+
+
+@dataclass(eq=False)
+class Step:
+    """The solution after `n` steps.
+
+    Attributes:
+        n: The step number, from 0.
+        t: The time.
+        kirchhoff: M(|grad u|^2).
+        stats: The cost of the run so far.
+    """
+
+    n: int
+    t: float
+    kirchhoff: float
+    stats: Stats = field(repr=False)
+    _values: Array = field(repr=False)
+    _function: fem.Function = field(repr=False)
+    _is_current: bool = field(default=True, repr=False)
+
+    @property
+    def u(self) -> fem.Function:
+        """The run's one Function, which the next step overwrites: keep `step`, or `step.u.copy()`.
+
+        Asking a step that has passed makes a new Function, which is collective.
+        """
+        return self._function if self._is_current else set_values(self._function.copy(), self._values)
+
+
+class Snapshots(Mapping[float, fem.Function]):
+    """u by time. Each look-up makes a new Function, which is collective."""
+
+    def __init__(self, V: fem.FunctionSpace, values: dict[float, Array]) -> None:
+        self._V, self._values = V, values
+
+    def __getitem__(self, t: float) -> fem.Function:
+        values = self._values[t]
+        return set_values(fem.Function(self._V, name="u"), values)
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A finished run. The arrays are the same on all ranks.
+
+    Attributes:
+        u: The solution at the last time.
+        times: The times taken, from 0.
+        stats: Iterations and timings.
+        kirchhoff: M(|grad u|^2) at each of the times.
+        probes: u by time and probe point.
+        snapshots: u at the times asked for.
+    """
+
+    u: fem.Function
+    times: Array
+    stats: Stats
+    kirchhoff: Array
+    probes: Array
+    snapshots: Mapping[float, fem.Function]
+
+
+def passed(times: Sequence[float], before: Level | None, level: Level) -> Iterator[tuple[float, Array]]:
+    """Those of the sorted `times` that the step from `before` reached, with u there, linear in between."""
+    for t in times[bisect.bisect(times, before.t) if before else 0 : bisect.bisect(times, level.t)]:
+        yield t, level.u if t == level.t else level.u - (level.t - t) / level.step * level.increment
