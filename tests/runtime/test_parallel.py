@@ -8,7 +8,7 @@ import pytest
 import ufl
 from cases import WORLD, affine, bump, space, stirred
 from dolfinx import fem, graph, mesh
-from test_convergence import test_alikhanov_order_in_time as alikhanov_order
+from verification.test_convergence import test_alikhanov_order_in_time as alikhanov_order
 
 import kirchfrac as kf
 

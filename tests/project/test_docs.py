@@ -15,7 +15,7 @@ PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))
 # These would take many minutes, or start this test again, so each gets arguments that shorten it.
 SHORTENED = {
     "scripts/run kirchfrac paper": "--table 4",
-    "scripts/test": "tests/test_weights.py -q -k graded",
+    "scripts/test": "tests/fractional/test_weights.py -q -k graded",
     "scripts/run python -m benchmarks": "--only compiling",
 }
 

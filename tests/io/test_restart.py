@@ -13,7 +13,7 @@ import launch
 import numpy as np
 import psutil
 import pytest
-from test_command import CASE, frames, run, series, vtx_frames
+from commands import CASE, frames, run, series, vtx_frames
 
 import kirchfrac as kf
 from kirchfrac.cli import load_case
