@@ -87,6 +87,13 @@ def test_curved_mesh_without_groups(folder):
     assert l2_norm(kf.solve(problem, [0, 1e12]).u - (1 - ufl.dot(x, x)), tagged.mesh) < 2e-4
 
 
+def test_a_mesh_drawn_in_millimetres(folder):
+    on_rank_0(WORLD, lambda: drawing.two_materials(folder / "plate.msh"))
+    assert measure(read_mesh(folder / "plate.msh", scale=1e-3).mesh) / 1e-6 == pytest.approx(1)
+    with pytest.raises(kf.InputError, match="scale must be a positive"):
+        read_mesh(folder / "plate.msh", scale=0)
+
+
 def test_xdmf_from_dolfinx_with_tags(folder):
     square = mesh.create_unit_square(WORLD, 6, 4)
     square.topology.create_connectivity(1, 2)

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import graph, io
 from dolfinx import mesh as meshes
 
-from kirchfrac.errors import InputError, is_real, positive_integer
+from kirchfrac.errors import InputError, is_real, positive_integer, positive_number
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.io.mesh import xdmf
 from kirchfrac.io.mesh.gmsh import read_gmsh
@@ -68,15 +68,21 @@ def box_mesh(
     return TaggedMesh(mesh, boundaries, Groups("region"))
 
 
-def read_mesh(path: str | Path, *, comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
+def read_mesh(
+    path: str | Path, *, facet_file: str | Path | None = None, scale: float = 1.0, comm: MPI.Comm = MPI.COMM_WORLD
+) -> TaggedMesh:
     """Read a Gmsh (.msh) or XDMF file. A mesh with z = 0 throughout comes out flat. Collective."""
-    path = Path(path)
+    path, scale = Path(path), positive_number("scale", scale)
+    if facet_file is not None:
+        raise InputError("facet_file cannot be read yet. Keep the facets in the mesh's own file.")
     if not on_rank_0(comm, path.is_file):
         raise InputError(f"There is no mesh file {str(path)!r}. Check the path.")
     readers = {".msh": _from_gmsh, ".xdmf": _from_xdmf, ".xmf": _from_xdmf}
     if path.suffix.lower() not in readers:
         raise InputError(f"{path.name} is neither .msh nor .xdmf. Convert it, with Gmsh or meshio for example.")
-    return readers[path.suffix.lower()](path, comm)
+    tagged = readers[path.suffix.lower()](path, comm)
+    tagged.mesh.geometry.x[:] *= scale
+    return tagged
 
 
 def _distributed(comm: MPI.Comm, cell_type: str, degree: int, cells: np.ndarray, points: Array) -> meshes.Mesh:
