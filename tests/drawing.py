@@ -1,8 +1,24 @@
 """Gmsh meshes for the tests."""
 
+import shutil
+import tempfile
 from contextlib import contextmanager
+from pathlib import Path
 
 import gmsh
+import pytest
+from cases import WORLD
+
+from kirchfrac.runtime.parallel import on_rank_0
+
+
+@pytest.fixture
+def folder():
+    """The same on all ranks."""
+    path = on_rank_0(WORLD, tempfile.mkdtemp)
+    yield Path(path)
+    WORLD.barrier()
+    on_rank_0(WORLD, lambda: shutil.rmtree(path))
 
 
 @contextmanager
@@ -45,4 +61,11 @@ def disc(path, **options):
     """Of radius 1, without physical groups."""
     with saved(path, 2, **options) as model:
         model.occ.addDisk(0, 0, 0, 1, 1)
+        model.occ.synchronize()
+
+
+def ball(path, gdim, tdim, **options):
+    """The unit disc or ball, or with tdim < gdim its skin, without physical groups."""
+    with saved(path, tdim, **options) as model:
+        model.occ.addDisk(0, 0, 0, 1, 1) if gdim == 2 else model.occ.addSphere(0, 0, 0, 1)
         model.occ.synchronize()

@@ -1,43 +1,76 @@
 """Values of a Function at fixed points."""
 
-from mpi4py import MPI
-
 import numpy as np
-from dolfinx import fem, geometry
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from kirchfrac.errors import InputError
+from kirchfrac.forms.location import locate
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.runtime.parallel import global_sum
 
 
 class Probes:
-    """Every rank passes all the points and gets all the values. Creating and calling are collective.
+    """Every rank passes all the points and gets all the values. Creating and all methods are collective.
+
+    With `snap`, a point on a curved body that just misses its faceted mesh counts as the mesh's nearest point.
 
     Attributes:
         points: With three coordinates each.
         is_outside: For each point. Only a lenient instance has such points, and their values are zero.
     """
 
-    def __init__(self, mesh: Mesh, points: ArrayLike, *, lenient: bool = False, name: str = "probes") -> None:
-        self._comm = comm = mesh.comm
+    def __init__(
+        self, mesh: Mesh, points: ArrayLike, *, lenient: bool = False, snap: bool = True, name: str = "probes"
+    ) -> None:
+        self._comm = mesh.comm
         self.points = _padded(name, points, mesh.geometry.dim)
-        cells = _cells_holding(mesh, self.points)
-        owners = np.where(cells >= 0, comm.rank, comm.size)
-        comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
-        self.is_outside = owners == comm.size
+        self._places, self.is_outside = locate(mesh, self.points, snap=snap)
         if self.is_outside.any() and not lenient:
             point = self.points[self.is_outside][0, : mesh.geometry.dim].tolist()
             raise InputError(f"{name}: the point {point} lies outside the mesh. Move it inside.")
-        self._mine = owners == comm.rank
-        self._points, self._cells = self.points[self._mine], cells[self._mine]
+        self._space: fem.FunctionSpace | None = None
 
     def __call__(self, u: fem.Function) -> Array:
-        values = np.zeros(len(self._mine))
-        if len(self._cells):
-            values[self._mine] = u.eval(self._points, self._cells).ravel()
-        return global_sum(self._comm, values) if len(values) else values
+        dofmap = u.function_space.dofmap
+        return self.of_rows(u.x.array[None, : dofmap.index_map.size_local * dofmap.index_map_bs], u.function_space)[0]
+
+    def of_rows(self, rows: Array, V: fem.FunctionSpace) -> Array:
+        """By row and probe, where each row holds the values that this rank owns of a function in V."""
+        if not len(self.points):
+            return np.zeros((len(rows), 0))
+        if V is not self._space:
+            self._space, (self._dofs, self._weights) = V, self._weights_in(V)
+        return global_sum(self._comm, (self._weights @ rows[:, self._dofs].T).T)
+
+    def _weights_in(self, V: fem.FunctionSpace) -> tuple[np.ndarray, sparse.csr_array]:
+        """The owned degrees of freedom that count, and their weights by probe."""
+        numbering, block, places = V.dofmap.index_map, V.dofmap.index_map_bs, self._places
+        weights, local = basis_values(V, places.cells, places.X).ravel(), V.dofmap.list[places.cells].ravel()
+        points = np.repeat(places.points, V.dofmap.list.shape[1])
+        dofs = block * (numbering.local_to_global(local // block)) + local % block
+        is_ghost = local >= block * numbering.size_local  # its weight goes to the rank that owns it
+        points, dofs, weights = (
+            np.concatenate([column[~is_ghost], *self._comm.allgather(column[is_ghost])])
+            for column in (points, dofs, weights)
+        )
+        dofs -= block * numbering.local_range[0]
+        is_owned = (dofs >= 0) & (dofs < block * numbering.size_local)
+        used, columns = np.unique(dofs[is_owned], return_inverse=True)
+        return used, sparse.csr_array((weights[is_owned], (points[is_owned], columns)), (len(self.points), len(used)))
+
+
+def basis_values(V: fem.FunctionSpace, cells: np.ndarray, X: Array) -> Array:
+    """A row for each cell of a scalar space: its basis at its own reference point. Collective."""
+    element = V.element.basix_element
+    values = element.tabulate(0, X.astype(element.dtype))[0, :, :, 0] if len(X) else np.zeros((0, element.dim))
+    if V.element.needs_dof_transformations:
+        V.mesh.topology.create_entity_permutations()
+        if len(cells):
+            V.element.T_apply(values.reshape(-1), V.mesh.topology.get_cell_permutation_info()[cells], 1)
+    return values
 
 
 def evaluate(u: fem.Function, points: ArrayLike) -> np.ma.MaskedArray:
@@ -62,17 +95,3 @@ def _padded(name: str, points: ArrayLike, dimension: int) -> Array:
     if array.ndim != 2 or array.shape[1] not in (dimension, 3) or not np.isfinite(array).all():
         raise complaint
     return np.pad(array, [(0, 0), (0, 3 - array.shape[1])])
-
-
-def _cells_holding(mesh: Mesh, points: Array) -> np.ndarray:
-    """For each point a cell of this rank, or -1."""
-    cells = np.full(len(points), -1, dtype=np.int32)
-    if len(points):
-        padding = 1e-9 * np.abs(mesh.geometry.x).max(initial=0)
-        tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding)
-        candidates = geometry.compute_collisions_points(tree, points)
-        asked = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
-        if len(asked):
-            holds = geometry.squared_distance(mesh, mesh.topology.dim, candidates.array, points[asked]) <= padding**2
-            cells[asked[holds]] = candidates.array[holds]
-    return cells

@@ -1,9 +1,5 @@
 """Built-in meshes, and meshes from files."""
 
-import shutil
-import tempfile
-from pathlib import Path
-
 import drawing
 import meshio
 import numpy as np
@@ -17,15 +13,7 @@ from kirchfrac.io import box_mesh, read_mesh
 from kirchfrac.runtime.parallel import on_rank_0
 
 pytestmark = pytest.mark.parallel
-
-
-@pytest.fixture
-def folder():
-    """The same on all ranks."""
-    path = on_rank_0(WORLD, tempfile.mkdtemp)
-    yield Path(path)
-    WORLD.barrier()
-    on_rank_0(WORLD, lambda: shutil.rmtree(path))
+folder = drawing.folder
 
 
 def measure(domain):
