@@ -10,11 +10,14 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrands
 
 from kirchfrac.forms.form_cache import compiled
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.runtime.stats import Stats, timed
+from kirchfrac.symbolic.compilable import check_compilable
+from kirchfrac.symbolic.size import room_to_recurse, shallow
 from kirchfrac.symbolic.symbols import Expr
 
 
@@ -49,17 +52,17 @@ class Assembler(ExitStack):
         return petsc_object
 
     def _compile(self, compiler: Any, *arguments: Any, **options: Any) -> Any:
-        with timed(self.stats, "compile"):
+        with timed(self.stats, "compile"), room_to_recurse():
             options["form_compiler_options"] = dict(self._form_compiler_options)
             return compiled(self.comm, lambda: compiler(*arguments, jit_options=self.jit_options, **options))
 
     def form(self, form: ufl.Form) -> fem.Form:
-        return self._compile(fem.form, form)
+        return self._compile(fem.form, map_integrands(_compilable, form))
 
     def expression(self, expr: Expr, points: Array) -> fem.Expression:
         if not ufl.domain.extract_domains(expr):  # DOLFINx evaluates nothing that has no mesh
             expr = expr * fem.Constant(self.mesh, 1.0)
-        return self._compile(fem.Expression, expr, points, comm=self.comm)
+        return self._compile(fem.Expression, _compilable(expr), points, comm=self.comm)
 
     def tabulate(self, expr: Expr, points: Array) -> Array:
         """Values by owned cell and reference point."""
@@ -126,6 +129,11 @@ class Assembler(ExitStack):
 
     def dot(self, x: Array, y: Array) -> float:
         return float(global_sum(self.comm, x @ y))
+
+
+def _compilable(expr: Expr) -> Expr:
+    check_compilable(expr)
+    return shallow(expr)
 
 
 def set_values(function: fem.Function, values: Array) -> fem.Function:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from kirchfrac.errors import InputError
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.symbolic.coercion import as_expression
+from kirchfrac.symbolic.size import shallow
 from kirchfrac.symbolic.symbols import Expr
 
 type Where = ArrayLike | Callable[[np.ndarray], np.ndarray] | None
@@ -74,4 +75,4 @@ def by_region(mesh: Mesh, cell_tags: MeshTags, values: Mapping[int, Any]) -> Exp
     coefficient = parts[0]
     for index, part in enumerate(parts[1:], start=1):
         coefficient = ufl.conditional(ufl.gt(region, index - 0.5), part, coefficient)
-    return coefficient
+    return shallow(coefficient)

@@ -11,6 +11,8 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 
 from kirchfrac.errors import InputError
+from kirchfrac.symbolic.compilable import with_floats
+from kirchfrac.symbolic.size import within_limits
 from kirchfrac.symbolic.symbols import Expr, terminals
 
 
@@ -26,13 +28,16 @@ def as_expression(
         expr = ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
     except (ValueError, TypeError, AttributeError, IndexError):
         expr = None
-    if not isinstance(expr, classes.Expr) or isinstance(expr, classes.Condition):
+    if isinstance(expr, classes.Condition):
+        raise InputError(f"{name} must be a number or a UFL expression, not a condition. Put it in ufl.conditional.")
+    if not isinstance(expr, classes.Expr):
         raise InputError(f"{name} must be a number, a UFL expression or a Function, not {value!r}.")
     if expr.ufl_shape not in shapes or expr.ufl_free_indices:
         allowed = " or ".join(f"of shape {shape}" if shape else "a scalar" for shape in shapes)
         raise InputError(f"{name} must be {allowed}, but has shape {expr.ufl_shape}.")
+    expr = within_limits(name, expr)
     _check_terminals(name, expr, mesh)
-    return expr
+    return with_floats(expr)
 
 
 def _called(name: str, function: Any, symbols: Sequence[Expr]) -> Any:

@@ -1,17 +1,22 @@
 """Writing a scalar expression as a sum of (time factor) * (space factor) * (what is left)."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.expand_indices import IndexExpander
 from ufl.corealg.traversal import unique_pre_traversal
 
+from kirchfrac.symbolic.graph import operands_first
+from kirchfrac.symbolic.size import room_to_recurse
 from kirchfrac.symbolic.symbols import Expr, Time
 
-ONE = ufl.as_ufl(1)
+ONE = ufl.as_ufl(1.0)
 
+_MOST_TERMS = 256  # each may cost a compiled form
+_MOST_PRODUCTS_PER_NODE = 32
 _SWITCHES = (classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue, classes.Atan2)
 
 
@@ -24,8 +29,32 @@ class Term(NamedTuple):
 
 
 def lowered(expr: Expr) -> Expr:
-    """A scalar expression without tensor algebra, variables or derivatives of anything but Functions."""
-    return expand_indices(strip_variables(expand_derivatives(expr)))
+    """A scalar expression without tensor algebra, variables, whole numbers or derivatives of anything but Functions."""
+    with room_to_recurse():
+        return _Components().visit(expand_derivatives(expr))
+
+
+class _Components(IndexExpander):
+    """UFL's `expand_indices`, but it visits a shared part once for each component, not for each path to it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._known: dict[Any, Expr] = {}
+
+    def visit(self, node: Expr) -> Expr:
+        if node._ufl_is_terminal_:
+            return super().visit(node)
+        indices = () if isinstance(node, classes.Condition) else node.ufl_free_indices
+        key = (node, self.component(), *(self._index2value[classes.Index(count)] for count in indices))
+        if key not in self._known:
+            self._known[key] = super().visit(node)
+        return self._known[key]
+
+    def variable(self, node: Expr) -> Expr:
+        return self.visit(node.ufl_operands[0])
+
+    def int_value(self, node: Expr) -> Expr:
+        return classes.FloatValue(node.value())
 
 
 class Dependence:
@@ -36,12 +65,13 @@ class Dependence:
 
     def __call__(self, expr: Expr) -> frozenset[str]:
         if expr not in self._known:
-            names: Iterable[str] = (name for operand in expr.ufl_operands for name in self(operand))
-            if isinstance(expr, Time):
-                names = [expr.name]
-            elif isinstance(expr, classes.GeometricQuantity | classes.FormArgument):
-                names = ["x"]
-            self._known[expr] = frozenset(names)
+            for node, operands in operands_first(expr, known=self._known):
+                names = [name for operand in operands for name in self._known[operand]]
+                if isinstance(node, Time):
+                    names = [node.name]
+                elif isinstance(node, classes.GeometricQuantity | classes.FormArgument):
+                    names = ["x"]
+                self._known[node] = frozenset(names)
         return self._known[expr]
 
 
@@ -61,28 +91,51 @@ def may_jump_in_space(expr: Expr) -> bool:
 
 
 def separated(expr: Expr) -> list[Term]:
-    """Terms that add up to a scalar expression; none if it is zero."""
-    return _separate(lowered(expr), Dependence())
+    """Terms that add up to a scalar expression; none if it is zero.
+
+    Multiplying out shared parts can double the terms at each level. Such an expression stays whole.
+    """
+    expr, depends = lowered(expr), Dependence()
+    size = sum(1 for _ in operands_first(expr))
+    products_left = _MOST_PRODUCTS_PER_NODE * size
+    terms: dict[Expr, list[Term]] = {}
+    for node, operands in operands_first(expr, lambda node: _separable_operands(node, depends)):
+        terms[node] = _joined(node, *(terms[operand] for operand in operands)) if operands else _whole(node, depends)
+        products_left -= 0 if isinstance(node, classes.Sum) else len(terms[node])
+        if products_left < 0 or len(terms[node]) > min(size, _MOST_TERMS):
+            return _whole(expr, depends)
+    return terms[expr]
 
 
-def _separate(expr: Expr, depends: Dependence) -> list[Term]:
-    if isinstance(expr, classes.Zero):
+def _separable_operands(node: Expr, depends: Dependence) -> Sequence[Expr]:
+    if "x" not in depends(node):
+        return ()
+    holds_time = depends(node) != {"x"}
+    if isinstance(node, classes.Product | classes.Division) or (isinstance(node, classes.Sum) and holds_time):
+        return node.ufl_operands
+    if isinstance(node, classes.Conditional) and holds_time and "x" not in depends(node.ufl_operands[0]):
+        return node.ufl_operands[1:]
+    return ()
+
+
+def _whole(node: Expr, depends: Dependence) -> list[Term]:
+    if isinstance(node, classes.Zero):
         return []
-    if "x" not in depends(expr):
-        return [Term(time=expr)]
-    only_space = depends(expr) == {"x"}
-    if isinstance(expr, classes.Sum) and not only_space:
-        return [term for operand in expr.ufl_operands for term in _separate(operand, depends)]
-    if isinstance(expr, classes.Product | classes.Division):
-        left, right = (_separate(operand, depends) for operand in expr.ufl_operands)
-        if isinstance(expr, classes.Division):
-            right = [_each(_single(right, expr.ufl_operands[1]), lambda factor: 1 / factor)]
-        if len(left) > 1 and len(right) > 1:  # multiplying out (x - t) (x - t) would cancel
-            return [Term(mixed=expr)]
-        return [Term(*(a * b for a, b in zip(x, y, strict=True))) for x in left for y in right]
-    if isinstance(expr, classes.Conditional) and not only_space:
-        return _branches(expr, depends)
-    return [Term(space=expr) if only_space else Term(mixed=expr)]
+    if "x" not in depends(node):
+        return [Term(time=node)]
+    return [Term(space=node) if depends(node) == {"x"} else Term(mixed=node)]
+
+
+def _joined(node: Expr, left: list[Term], right: list[Term]) -> list[Term]:
+    if isinstance(node, classes.Sum):
+        return left + right
+    if isinstance(node, classes.Conditional):
+        return _branches(node, left, right)
+    if isinstance(node, classes.Division):
+        right = [_each(_single(right, node.ufl_operands[1]), lambda factor: 1.0 / factor)]
+    if len(left) > 1 and len(right) > 1:  # multiplying out (x - t) (x - t) would cancel
+        return [Term(mixed=node)]
+    return [Term(*(a * b for a, b in zip(x, y, strict=True))) for x in left for y in right]
 
 
 def _single(terms: list[Term], whole: Expr) -> Term:
@@ -93,11 +146,10 @@ def _each(term: Term, change: Callable[[Expr], Expr]) -> Term:
     return Term(*(factor if is_one(factor) else change(factor) for factor in term))
 
 
-def _branches(expr: Expr, depends: Dependence) -> list[Term]:
+def _branches(expr: Expr, on: list[Term], off: list[Term]) -> list[Term]:
     """A switch in time alone goes into the time factors, where it still guards against NaN."""
-    condition, *branches = expr.ufl_operands
-    on, off = (_separate(branch, depends) for branch in branches)
-    if "x" in depends(condition) or not all(is_one(term.mixed) for term in on + off):
+    condition = expr.ufl_operands[0]
+    if not all(is_one(term.mixed) for term in on + off):
         return [Term(mixed=expr)]
     return [term._replace(time=ufl.conditional(condition, term.time, 0)) for term in on] + [
         term._replace(time=ufl.conditional(condition, 0, term.time)) for term in off

@@ -11,6 +11,7 @@ from ufl import classes
 
 from kirchfrac.errors import InputError
 from kirchfrac.fractional.arrays import Array
+from kirchfrac.symbolic.graph import operands_first
 from kirchfrac.symbolic.symbols import Expr, Time, TimeFunction
 
 
@@ -43,8 +44,9 @@ OPERATIONS: dict[type, Operation] = {
     classes.BesselY: Operation(special.yv, None),
     classes.BesselI: Operation(special.iv, None),
     classes.BesselK: Operation(special.kv, None),
-    classes.MinValue: Operation(np.minimum, "{0} < {1} || {0} != {0} ? {0} : {1}"),
-    classes.MaxValue: Operation(np.maximum, "{0} > {1} || {0} != {0} ? {0} : {1}"),
+    # As in compiled forms, these two pass over an operand that is undefined.
+    classes.MinValue: Operation(np.fmin, "{0} < {1} || {1} != {1} ? {0} : {1}"),
+    classes.MaxValue: Operation(np.fmax, "{0} > {1} || {1} != {1} ? {0} : {1}"),
     classes.LT: Operation(operator.lt, "{} < {}"),
     classes.LE: Operation(operator.le, "{} <= {}"),
     classes.GT: Operation(operator.gt, "{} > {}"),
@@ -65,17 +67,27 @@ class Tape:
 
     def __init__(self, outputs: Sequence[Expr], is_input: Callable[[Expr], bool]) -> None:
         self.nodes: list[tuple[Expr, tuple[int, ...]]] = []  # a node without operands is an input
-        self._is_input = is_input
-        self._places: dict[Expr, int] = {}
-        self.outputs = [self._record(output) for output in outputs]
+        places: dict[Expr, int] = {}
 
-    def _record(self, expr: Expr) -> int:
-        if expr not in self._places:
-            whole = type(expr) not in OPERATIONS or self._is_input(expr)
-            operands = () if whole else tuple(self._record(operand) for operand in expr.ufl_operands)
-            self._places[expr] = len(self.nodes)
-            self.nodes.append((expr, operands))
-        return self._places[expr]
+        def followed(node: Expr) -> Sequence[Expr]:
+            return () if type(node) not in OPERATIONS or is_input(node) else node.ufl_operands
+
+        for output in outputs:
+            for node, operands in operands_first(output, followed, known=places):
+                places[node] = len(self.nodes)
+                self.nodes.append((node, tuple(places[operand] for operand in operands)))
+        self.outputs = [places[output] for output in outputs]
+
+    def slots(self) -> list[int]:
+        """Where to keep each node's value. A result replaces one that is no longer needed, which frees its array."""
+        last_use = {operand: place for place, (_, operands) in enumerate(self.nodes) for operand in operands}
+        last_use |= dict.fromkeys(self.outputs, len(self.nodes))
+        slots: list[int] = []
+        free: list[int] = []
+        for place, (_, operands) in enumerate(self.nodes):
+            free += {slots[operand] for operand in operands if last_use[operand] == place}
+            slots.append(free.pop() if operands and free else place)
+        return slots
 
 
 class Evaluator:
@@ -87,13 +99,14 @@ class Evaluator:
     def __init__(self, outputs: Sequence[Expr], is_field: Callable[[Expr], bool] = lambda _: False) -> None:
         tape = Tape(outputs, is_field)
         self.fields: list[Expr] = []
-        self._outputs = tape.outputs
+        slots = tape.slots()
+        self._outputs = [slots[place] for place in tape.outputs]
         self._values: list[Any] = [None] * len(tape.nodes)
         self._inputs: list[tuple[int, Callable[..., Any]]] = []
         self._program = []
         for place, (node, operands) in enumerate(tape.nodes):
             if operands:
-                self._program.append((place, OPERATIONS[type(node)].numpy, operands))
+                self._program.append((slots[place], OPERATIONS[type(node)].numpy, [slots[i] for i in operands]))
             elif isinstance(node, classes.RealValue | classes.Zero):
                 self._values[place] = np.float64(float(node))
             else:
@@ -107,10 +120,10 @@ class Evaluator:
         if isinstance(node, TimeFunction):
             return lambda t, s, fields: np.float64(node.function(t))
         if isinstance(node, Time):
-            return (lambda t, s, fields: t) if node.name == "t" else (lambda t, s, fields: s)
+            return (lambda t, s, fields: t) if node.name == "t" else (lambda t, s, fields: _as_numpy(s))
         constant, indices = node.ufl_operands if isinstance(node, classes.Indexed) else (node, ())
         if not isinstance(constant, fem.Constant):
-            raise InputError(f"Cannot evaluate {node} ({type(node).__name__}) as a real function of time.")
+            raise InputError(f"Cannot evaluate {type(node).__name__} as a real function of time.")
         component = tuple(int(index) for index in indices)
         return lambda t, s, fields: constant.value[component]
 
@@ -118,9 +131,14 @@ class Evaluator:
     def __call__(self, t: Array | float, s: Array | float = 0.0, fields: Sequence[Array] | Array = ()) -> list[Any]:
         """One number or array for each expression, in the shape of the arguments that it uses."""
         values = self._values.copy()
-        now = np.float64(t) if isinstance(t, float) else t  # Python floats raise where these give NaN
+        now = _as_numpy(t)
         for place, read in self._inputs:
             values[place] = read(now, s, fields)
         for place, function, operands in self._program:
             values[place] = function(*[values[operand] for operand in operands])
         return [values[place] for place in self._outputs]
+
+
+def _as_numpy(time: Array | float) -> Any:
+    """Python's numbers raise where NumPy's give NaN."""
+    return time if isinstance(time, np.ndarray) else np.float64(time)

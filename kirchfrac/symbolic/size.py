@@ -1,0 +1,125 @@
+"""Keeping expressions within the depth that UFL's recursive algorithms can follow."""
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import ufl
+from ufl import classes
+
+from kirchfrac.errors import InputError
+from kirchfrac.symbolic.graph import operands_first, with_operands
+from kirchfrac.symbolic.symbols import Expr
+
+LARGEST = 100_000  # distinct parts
+DEEPEST = 250  # operations inside one another; Python 3.12 gives up on UFL near 300, whatever its recursion limit
+
+_REGROUPED_BEYOND = DEEPEST - 20  # leaves room for the form around it
+_ASSOCIATIVE = (
+    classes.Sum,
+    classes.Product,
+    classes.MinValue,
+    classes.MaxValue,
+    classes.AndCondition,
+    classes.OrCondition,
+)
+
+
+def within_limits(name: str, expr: Expr) -> Expr:
+    """`shallow(expr)`, or a refusal."""
+    mend = "Simplify it, or put what varies in x into a Function."
+    if any(count > LARGEST for count, _ in enumerate(operands_first(expr), start=1)):
+        raise InputError(f"{name} has more than {LARGEST} distinct parts. {mend}")
+    if _depth(expr := shallow(expr)) > DEEPEST:
+        raise InputError(f"{name} has more than {DEEPEST} operations inside one another. {mend}")
+    return expr
+
+
+def shallow(expr: Expr) -> Expr:
+    """If `expr` is very deep, the same with its long sums, products and chains of conditionals as balanced trees."""
+    if _depth(expr) <= _REGROUPED_BEYOND:
+        return expr
+    uses = Counter(operand for _, operands in operands_first(expr) for operand in operands)
+
+    def links(node: Expr) -> Sequence[Expr]:
+        def continues(part: Expr) -> bool:
+            return type(part) is type(node) and uses[part] == 1  # a shared part would be copied
+
+        if isinstance(node, classes.Conditional):
+            return _cases(node, continues)
+        return _operands_of_chain(node, continues) if isinstance(node, _ASSOCIATIVE) else node.ufl_operands
+
+    new: dict[Expr, Expr] = {}
+    for node, old in operands_first(expr, links):
+        parts = [new[part] for part in old]
+        if isinstance(node, classes.Conditional):
+            new[node] = _first_case(parts)[1]
+        else:
+            new[node] = _halved(type(node), parts) if isinstance(node, _ASSOCIATIVE) else with_operands(node, parts)
+    return new[expr]
+
+
+@contextmanager
+def room_to_recurse() -> Iterator[None]:
+    """For UFL's algorithms, which take several frames for each level of an expression."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(limit + 10 * DEEPEST)
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
+
+
+def _depth(expr: Expr) -> int:
+    depths: dict[Expr, int] = {}
+    for node, operands in operands_first(expr):
+        depths[node] = 1 + max((depths[operand] for operand in operands), default=-1)
+    return depths[expr]
+
+
+def _operands_of_chain(node: Expr, continues: Callable[[Expr], bool]) -> list[Expr]:
+    found, waiting = [], list(node.ufl_operands)
+    while waiting:
+        if continues(part := waiting.pop()):
+            waiting += part.ufl_operands
+        else:
+            found.append(part)
+    return found
+
+
+def _halved(join: Callable[[Expr, Expr], Expr], parts: Sequence[Expr]) -> Expr:
+    half = len(parts) // 2
+    return join(_halved(join, parts[:half]), _halved(join, parts[half:])) if half else parts[0]
+
+
+def _cases(node: Expr, continues: Callable[[Expr], bool]) -> list[Expr]:
+    """Condition, value, condition, value and so on, and last the value if none holds."""
+    found: list[Expr] = []
+    while True:
+        condition, value, node = node.ufl_operands
+        if continues(value) and (not continues(node) or _is_longer(value, node)):
+            condition, value, node = ufl.Not(condition), node, value
+        found += [condition, value]
+        if not continues(node):
+            return [*found, node]
+
+
+def _is_longer(first: Expr, second: Expr) -> bool:
+    """Whether the first has more conditionals directly inside one another. It costs no more than the shorter."""
+    levels = [{first}, {second}]
+    while all(levels):
+        levels = [
+            {branch for node in level for branch in node.ufl_operands[1:] if isinstance(branch, classes.Conditional)}
+            for level in levels
+        ]
+    return bool(levels[0])
+
+
+def _first_case(cases: Sequence[Expr]) -> tuple[Expr | None, Expr]:
+    """Whether any of the cases applies, None if one always does, and the value of the first that does."""
+    if len(cases) <= 2:
+        return (cases[0] if len(cases) == 2 else None), cases[-1]
+    half = 2 * ((len(cases) + 1) // 4)
+    (early, value), (late, otherwise) = _first_case(cases[:half]), _first_case(cases[half:])
+    return (None if late is None else ufl.Or(early, late)), ufl.conditional(early, value, otherwise)
