@@ -12,11 +12,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl import classes
 
-from kirchfrac.errors import InputError, positive_integer
+from kirchfrac.errors import InputError, positive_integer, warn
 from kirchfrac.fractional.kernels import checked_alpha
 from kirchfrac.model.conditions import Dirichlet, Flux
 from kirchfrac.runtime.parallel import together
-from kirchfrac.symbolic.coercion import as_expression
+from kirchfrac.symbolic.coercion import SOLUTION_NAMES, as_expression, parameter_names
 from kirchfrac.symbolic.symbols import Expr, time_symbols
 
 
@@ -84,6 +84,11 @@ class Problem:
             if self.kirchhoff is not None and not _is_python_function(self.kirchhoff):
                 raise InputError(
                     f"kirchhoff must be a Python function such as `lambda s: 1 + s`, not {self.kirchhoff!r}."
+                )
+            if self.kirchhoff is not None and (names := SOLUTION_NAMES & set(parameter_names(self.kirchhoff)[:1])):
+                warn(
+                    f"kirchhoff takes one number, the integral of |grad u|^2, for its argument {names.pop()!r}, "
+                    "not the solution at a point. If that number is meant, write `lambda s: ...`."
                 )
             if self.quadrature_degree is not None:
                 positive_integer("quadrature_degree", self.quadrature_degree)

@@ -1,7 +1,8 @@
 """Turning what a user passes as a coefficient into a checked UFL expression."""
 
+import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,22 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
 
-from kirchfrac.errors import InputError
+from kirchfrac.errors import InputError, warn
 from kirchfrac.symbolic.compilable import with_floats
 from kirchfrac.symbolic.size import within_limits
-from kirchfrac.symbolic.symbols import Expr, terminals
+from kirchfrac.symbolic.symbols import Expr, Time, terminals
+
+SOLUTION_NAMES = {"u", "U", "uh", "u_h", "sol", "solution", "T", "temp", "temperature", "c", "conc", "concentration"}
+_POSITION_NAMES = {"x", "y", "z", "X", "r", "p", "xy", "xyz", "pos", "position", "point", "coords", "coordinates"}
 
 
 def as_expression(
     name: str, value: Any, mesh: Mesh, *, of: Sequence[Expr] = (), shapes: tuple[tuple[int, ...], ...] = ((),)
 ) -> Expr:
     """`value` as UFL. If it is a Python function, it is called with the symbols in `of`."""
-    if callable(value) and not isinstance(value, classes.Expr):
-        value = _called(name, value, of)
+    function = value if callable(value) and not isinstance(value, classes.Expr) else None
+    if function is not None:
+        value = _called(name, function, of)
     try:
         if isinstance(value, np.ndarray):
             value = value.tolist()
@@ -37,6 +42,8 @@ def as_expression(
         raise InputError(f"{name} must be {allowed}, but has shape {expr.ufl_shape}.")
     expr = within_limits(name, expr)
     _check_terminals(name, expr, mesh)
+    if function is not None:
+        _warn_of_misleading_names(name, function, of, expr)
     return with_floats(expr)
 
 
@@ -52,6 +59,37 @@ def _called(name: str, function: Any, symbols: Sequence[Expr]) -> Any:
             "from ufl.exp, ufl.conditional and the like, not math, numpy or `if`, and take x from "
             "ufl.SpatialCoordinate."
         ) from error
+
+
+def parameter_names(function: Callable[..., Any]) -> list[str]:
+    """As the user chose them, so none for `abs` or `math.exp`."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # some built-in functions do not tell
+        return []
+    return [parameter.name for parameter in parameters if parameter.kind is parameter.POSITIONAL_OR_KEYWORD]
+
+
+def _warn_of_misleading_names(name: str, function: Callable[..., Any], symbols: Sequence[Expr], expr: Expr) -> None:
+    """Only its name shows that an argument was meant to be something other than time."""
+    times = [symbol.ufl_operands[0] for symbol in symbols]
+    names, used = [time.name for time in times], {time.name for time in terminals(expr, Time)}
+    for given, time in zip(parameter_names(function), times, strict=False):
+        if time.name not in used:
+            continue
+        if given in SOLUTION_NAMES:
+            meant = "not the solution: it cannot state a reaction or a Robin condition"
+        elif given in _POSITION_NAMES:
+            meant = "not the position: take that from ufl.SpatialCoordinate(mesh)"
+        elif given in names and given != time.name:
+            meant = f"since the order is ({', '.join(names)})"
+        else:
+            continue
+        warn(
+            f"{name} takes the time {time.name} for its argument {given!r}, {meant}. "
+            f"If time is meant, write `lambda {', '.join(names)}: ...`."
+        )
+        return
 
 
 def _check_terminals(name: str, expr: Expr, mesh: Mesh) -> None:
