@@ -60,9 +60,12 @@ class Assembler(ExitStack):
         return self._compile(fem.form, map_integrands(_compilable, form))
 
     def expression(self, expr: Expr, points: Array) -> fem.Expression:
-        if not ufl.domain.extract_domains(expr):  # DOLFINx evaluates nothing that has no mesh
-            expr = expr * fem.Constant(self.mesh, 1.0)
-        return self._compile(fem.Expression, _compilable(expr), points, comm=self.comm)
+        expr = _compilable(expr)
+        with room_to_recurse():
+            has_mesh = ufl.domain.extract_domains(expand_derivatives(expr))
+        if not has_mesh:  # DOLFINx evaluates nothing without one, and a product with zero would lose it again
+            expr = expr + fem.Constant(self.mesh, np.zeros(expr.ufl_shape))
+        return self._compile(fem.Expression, expr, points, comm=self.comm)
 
     def tabulate(self, expr: Expr, points: Array) -> Array:
         """Values by owned cell and reference point."""

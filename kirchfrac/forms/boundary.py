@@ -77,12 +77,18 @@ class _Values:
             self._places = first[np.searchsorted(near, dofs)]
             self._symbols = terminals(value, Time)
             self._expression = assembler.expression(value, assembler.V.element.interpolation_points)
+            element = assembler.V.element.basix_element
+            # The coefficients of Bernstein's polynomials are not values at points.
+            self._to_coefficients = None if element.interpolation_is_identity else element.interpolation_matrix
 
     def at(self, t: float) -> Array | float:
         if self._uniform is not None:
             return self._uniform(t)[0]
         set_time(self._symbols, t)
-        return self._expression.eval(self._mesh, self._cells).ravel()[self._places]
+        values = self._expression.eval(self._mesh, self._cells)
+        if self._to_coefficients is not None:
+            values = values.reshape(len(self._cells), self._to_coefficients.shape[1]) @ self._to_coefficients.T
+        return values.ravel()[self._places]
 
 
 def exterior_facets(mesh: meshes.Mesh) -> Indices:

@@ -57,5 +57,6 @@ def _check_positive_definite(assembler: Assembler, diffusion: Expr) -> None:
             if np.abs(values - values.swapaxes(-1, -2)).max(initial=0) > 1e-12 * np.abs(values).max(initial=0):
                 raise InputError("diffusion must be a symmetric matrix. Make a[i][j] equal to a[j][i].")
             values = np.linalg.eigvalsh(values)
-        if (values <= 0).any():
-            raise InputError(f"diffusion must be positive (definite), but reaches {values.min():g}. Check its sign.")
+        if (least := values.min(initial=np.inf)) <= 0:
+            mend = "Check its sign." if least < 0 else "Where nothing should diffuse, give it a small value."
+            raise InputError(f"diffusion must be positive (definite), but reaches {least:g}. {mend}")

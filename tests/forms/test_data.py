@@ -1,5 +1,6 @@
 """Sources, initial values, boundary conditions and diffusion coefficients, in all their forms."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -179,3 +180,43 @@ def test_moving_source_converges():
         V, x = space(n, n)
         values.append(kf.solve(kf.Problem(V, 0.5, source=moving_source(x)), TIMES, probes=[(0.5, 0.5)]).probes[-1, 0])
     assert rates(np.abs(np.diff(values)))[0] == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("cells", "degree"), [((6,), 3), ((3, 3), 4), pytest.param((2, 2, 2), 4, marks=pytest.mark.shipped)]
+)
+def test_bernstein_elements_take_boundary_values_in_x(cells, degree):
+    lagrange, x = space(*cells)
+    element = basix.ufl.element("Lagrange", lagrange.mesh.basix_cell(), degree, basix.LagrangeVariant.bernstein)
+    g = x[0] ** 3 + x[0] * x[len(cells) - 1] ** 2
+    problem = kf.Problem(
+        fem.functionspace(lagrange.mesh, element),
+        1,
+        source=lambda t: g - t * ufl.div(ufl.grad(g)),
+        bcs=[kf.Dirichlet(lambda t: t * g)],
+    )
+    assert l2_norm(kf.solve(problem, [0, 0.5, 1]).u - g, lagrange.mesh) < 1e-8
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "zero",
+    [lambda x: 0, lambda x: 0.0 * x[0], lambda x: np.zeros((2, 2)), lambda x: x[0].dx(1), lambda x: x[0].dx(0, 0)],
+)
+def test_no_diffusion_is_refused_by_name(zero):
+    V, x = space(3, 3)
+    with pytest.raises(kf.InputError, match=r"diffusion must be positive.*reaches 0\. .*small value"):
+        kf.solve(kf.Problem(V, 0.5, source=1, diffusion=zero(x)), TIMES)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_what_diffusion_is_refused_does_not_depend_on_its_unit(scale):
+    V, _ = space(3, 3)
+    matrix = fem.Constant(V.mesh, scale * np.array([[1, 0.1 * 3], [0.3, 0.1]]))
+    problem = kf.Problem(V, 1, source=1, diffusion=matrix, bcs=[])
+    assert kf.solve(problem, [0, 1 / scale]).u.x.array == pytest.approx(1 / scale, rel=1e-8, abs=0)
+    for entries, message in [([[1, 0.3], [0.30001, 1]], "symmetric"), ([[1, 0.3], [0.3, 0.0899]], "positive")]:
+        matrix.value = scale * np.array(entries)
+        with pytest.raises(kf.InputError, match=message):
+            kf.solve(problem, [0, 1 / scale])
