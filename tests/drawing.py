@@ -5,9 +5,12 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
+import basix
 import gmsh
+import numpy as np
 import pytest
 from cases import WORLD
+from dolfinx import mesh
 
 from kirchfrac.runtime.parallel import on_rank_0
 
@@ -22,7 +25,7 @@ def folder():
 
 
 @contextmanager
-def saved(path, dimension, *, version=4.1, binary=False, order=1, size=0.2, **options):
+def saved(path, dimension, *, version=4.1, binary=False, order=1, size=0.2, partitions=0, **options):
     gmsh.initialize(interruptible=False)
     try:
         settings = {"MshFileVersion": version, "Binary": binary, "ElementOrder": order, "MeshSizeMax": size} | options
@@ -31,6 +34,8 @@ def saved(path, dimension, *, version=4.1, binary=False, order=1, size=0.2, **op
             gmsh.option.setNumber(f"Mesh.{name}", value)
         yield gmsh.model
         gmsh.model.mesh.generate(dimension)
+        if partitions:
+            gmsh.model.mesh.partition(partitions)
         gmsh.write(str(path))
     finally:
         gmsh.finalize()
@@ -69,3 +74,21 @@ def ball(path, gdim, tdim, **options):
     with saved(path, tdim, **options) as model:
         model.occ.addDisk(0, 0, 0, 1, 1) if gdim == 2 else model.occ.addSphere(0, 0, 0, 1)
         model.occ.synchronize()
+
+
+def total(tagged, *, region=None, boundary=None):
+    """The length, area or volume of the mesh, a region or a boundary. No form is compiled."""
+    domain = tagged.mesh
+    dimension = domain.topology.dim - (boundary is not None)
+    chosen = np.arange(domain.topology.index_map(dimension).size_local, dtype=np.int32)
+    if region is not None or boundary is not None:
+        chosen = np.intersect1d(chosen, tagged._regions.find(region) if boundary is None else tagged.facets(boundary))
+    domain.topology.create_connectivity(dimension, domain.topology.dim)
+    domain.topology.create_entity_permutations()
+    shape = basix.cell.subentity_types(domain.basix_cell())[dimension][0]
+    degree = domain.geometry.cmaps[0].degree
+    element = basix.create_element(basix.ElementFamily.P, shape, degree, basix.LagrangeVariant.equispaced)
+    X, weights = basix.make_quadrature(shape, 3 * degree)
+    nodes = domain.geometry.x[mesh.entities_to_geometry(domain, dimension, chosen, True)]
+    tangents = np.einsum("dqn,cnx->cqdx", element.tabulate(1, X)[1:, :, :, 0], nodes)
+    return domain.comm.allreduce((np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3))) @ weights).sum())

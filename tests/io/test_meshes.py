@@ -37,6 +37,11 @@ def heat_through(tagged, inlet, outlet, regions):
     [
         *[(2, {"version": v, "binary": b, "order": o}) for v in (2.2, 4.1) for b in (False, True) for o in (1, 2)],
         (2, {"SaveAll": 1}),
+        (2, {"version": 4.0}),
+        *[(2, {"version": v, "binary": b, "SaveParametric": 1}) for v in (2.2, 4.1) for b in (False, True)],
+        *[(2, {"version": v, "binary": b, "partitions": 3}) for v in (2.2, 4.1) for b in (False, True)],
+        (3, {"partitions": 4, "PartitionCreateGhostCells": 1}),
+        (2, {"FirstNodeTag": 2_000_000_000, "version": 2.2, "binary": True}),
         (2, {"RecombineAll": 1, "SubdivisionAlgorithm": 1, "order": 2}),
         (3, {"order": 2, "binary": True}),
         (3, {"SubdivisionAlgorithm": 2, "version": 2.2, "MeshSizeFactor": 3}),
@@ -115,10 +120,13 @@ def test_flat_xdmf_from_meshio(folder, compression):
     [
         ("cut.msh", lambda whole: whole[: len(whole) * 9 // 10], "damaged"),
         ("holed.msh", lambda whole: whole[:2000] + whole[2500:], "damaged"),
-        ("empty.msh", lambda whole: b"", "not a Gmsh mesh"),
-        ("old.msh", lambda whole: whole.replace(b"4.1", b"4", 1), "format 4.1 or 2.2"),
+        ("empty.msh", lambda whole: b"", "is empty"),
+        ("fluent.msh", lambda whole: b'(0 "grid")', "not a Gmsh mesh"),
+        ("large.msh", lambda whole: b"version https://git-lfs.github.com/spec/v1", "pointer of Git LFS"),
+        ("old.msh", lambda whole: whole.replace(b"4.1", b"3", 1), "format 4.1 or 2.2"),
         ("text.xdmf", lambda whole: whole, "not an XDMF file"),
-        ("mesh.vtk", lambda whole: whole, "neither .msh nor .xdmf"),
+        ("mesh.vtk", lambda whole: whole, "no usual legacy VTK mesh"),
+        ("mesh.step", lambda whole: whole, "none of .msh, .xdmf"),
     ],
 )
 def test_damaged_files(folder, name, spoil, message):

@@ -1,85 +1,225 @@
-"""Gmsh files, read by meshio.
+"""Gmsh's formats 2, 4.0 and 4.1.
 
-The physical groups are read here: meshio keeps only one group for each entity and one for each name,
-and refuses files in which some entities have none.
+meshio keeps only one physical group for each entity and one for each name, and refuses entities without
+a group, parametric nodes and partitions.
 """
 
 import codecs
-import io
 import re
-import struct
-import tempfile
-from collections.abc import Callable
-from contextlib import redirect_stderr
+from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from kirchfrac.errors import InputError
-from kirchfrac.io.mesh.mesh_data import Key, MeshData, from_meshio
+import numpy as np
+from dolfinx.io.utils import cell_perm_gmsh
+
+from kirchfrac.io.mesh.contents import Contents, Shape, Unreadable, elements, indices_of, places_of, shape_and_size
+
+type _Entities = dict[tuple[int, int], list[int]]  # the physical groups, by dimension and entity
+type _Block = tuple[Shape, np.ndarray, list[tuple[int, np.ndarray | slice]]]  # with the rows of each physical group
 
 
-def read_gmsh(path: Path) -> MeshData:
+class _Numbers:
+    """Those of one section, taken in turn."""
+
+    def __init__(self, body: bytes, *, is_binary: bool, size_bytes: int) -> None:
+        self.is_binary, self._body, self._at = is_binary, body, 0
+        self._types = {"int": "i4", "size": f"u{size_bytes}", "real": "f8"}
+        self._words = np.empty(0) if is_binary else np.fromstring(body, sep=" ")
+
+    def table(self, count: int, *columns: tuple[str, int]) -> list[np.ndarray]:
+        """`count` rows, whose columns are each of a type and a width."""
+        if count < 0:
+            raise ValueError("a count is negative")
+        if self.is_binary:
+            row = np.dtype([("", self._types[kind], (width,)) for kind, width in columns])
+            rows = np.frombuffer(self._body, row, count, self._at)
+            parts, self._at = [rows[name] for name in row.names or ()], self._at + rows.nbytes
+        else:
+            *starts, width = np.cumsum([width for _, width in columns])
+            words = self._words[self._at :][: count * width].reshape(count, width)
+            parts, self._at = np.split(words, starts, axis=1), self._at + words.size
+        return [_whole(part) if kind != "real" else part for part, (kind, _) in zip(parts, columns, strict=True)]
+
+    def take(self, kind: str, count: int) -> list[int]:
+        return self.table(count, (kind, 1))[0].ravel().tolist()
+
+    def counted(self) -> list[int]:
+        return self.take("int", *self.take("size", 1))
+
+    def rest(self) -> np.ndarray:
+        left = (len(self._body) - self._at) // 4 if self.is_binary else len(self._words) - self._at
+        return self.table(left, ("int", 1))[0].ravel()
+
+    def count_line(self) -> int:
+        """Format 2 starts a section with a count in text, even in a binary file."""
+        if not self.is_binary:
+            return self.take("size", 1)[0]
+        self._at = self._body.index(b"\n") + 1
+        return int(self._body[: self._at])
+
+    def finish(self) -> None:
+        if self._body[self._at :].strip() if self.is_binary else self._at != len(self._words):
+            raise ValueError("a section is longer than it says")
+
+
+def read_gmsh(path: Path) -> Contents:
     content = path.read_bytes().removeprefix(codecs.BOM_UTF8)
-    header = re.search(rb"\$MeshFormat\s+(\S+) (\d) (\d)", content[:4096])
-    if not header or header[1] not in (b"2", b"2.0", b"2.1", b"2.2", b"4.1"):
-        found = f"has format {header[1].decode(errors='replace')}" if header else "is not a Gmsh mesh"
-        raise InputError(f"{path.name} {found}. Save it from Gmsh in format 4.1 or 2.2.")
-    if b"$PartitionedEntities" in content:
-        raise InputError(f"{path.name} is partitioned. Save it whole: DOLFINx does the partitioning.")
-    try:
-        names, content = _cut_section(content, b"PhysicalNames")
-        entities, content = _cut_section(content, b"Entities")
-        if not re.search(rb"\n\$EndElements", content):
-            raise EOFError("it ends too early")
-        physical = _physical_tags(entities, is_binary=header[2] == b"1") if entities else None
-        read = _read_by_meshio(content)
-        labels = read.cell_data.get("gmsh:physical" if physical is None else "gmsh:geometrical")
-        data = from_meshio(path.name, read, labels, physical)
-        groups = {key: nodes for key, nodes in data.groups.items() if key[1]}  # tag 0 means no group
-        return data._replace(groups=groups, names=_names(names))
-    except InputError:
-        raise
-    except Exception as error:  # a damaged file can trip the parsers in any way
-        raise InputError(f"{path.name} is damaged and cannot be read ({error!r}). Save it again.") from error
+    header = re.search(rb"\$MeshFormat\s+([\d.]+) ([01]) ([48])\s", content[:4096])
+    if not header:
+        if b"$MeshFormat".startswith(content[:11]):
+            raise EOFError("its header is not whole")
+        raise Unreadable("is not a Gmsh mesh of format 2 or 4. Save it from Gmsh in format 4.1.")
+    version, is_binary = float(header[1]), header[2] == b"1"
+    if not (2 <= version < 3 or version in (4, 4.1)):
+        raise Unreadable(f"has format {version:g}. Save it from Gmsh in format 4.1 or 2.2.")
+    if is_binary and content[header.end() :].lstrip(b"\n").startswith(b"\0\0\0\1"):
+        raise Unreadable("has big-endian numbers. Save it from Gmsh as text.")
+
+    def sections(name: str) -> Iterator[_Numbers]:
+        for body in _bodies(content, name):
+            yield (numbers := _Numbers(body, is_binary=is_binary, size_bytes=int(header[3])))
+            numbers.finish()
+
+    entities: _Entities = {}
+    for numbers in sections("Entities"):
+        entities |= _entities(numbers, version)
+    for numbers in sections("PartitionedEntities"):
+        entities |= _entities(numbers, version, is_partitioned=True)
+    nodes = [part for numbers in sections("Nodes") for part in _nodes(numbers, version)]
+    nodes += [part for numbers in sections("ParametricNodes") for part in _parametric_nodes(numbers)]
+    blocks = [
+        block
+        for numbers in sections("Elements")
+        for block in (_elements_2(numbers) if version < 3 else _elements_4(numbers, version, entities))
+    ]
+    if not nodes or not blocks:
+        raise Unreadable("has no elements: it is cut short, or was saved before meshing. Mesh it and save it again.")
+    names = {
+        (int(dimension), int(tag)): name
+        for body in _bodies(content, "PhysicalNames")
+        for dimension, tag, name in re.findall(r'(\d+)\s+(-?\d+)\s+"(.*)"', body.decode(errors="replace"))
+    }
+    labels, points = map(np.concatenate, zip(*nodes, strict=True))
+    found = Contents(points, [])
+    indices = indices_of(np.concatenate([rows.ravel() for _, rows, _ in blocks]), labels.ravel())
+    parts = np.split(indices, np.cumsum([rows.size for _, rows, _ in blocks])[:-1])
+    for (shape, rows, tags), part in zip(blocks, parts, strict=True):
+        found.elements.append(block := elements(shape, part.reshape(rows.shape), cell_perm_gmsh))
+        found.groups += [block.group(tag, names.get((shape.dimension, tag), ""), which) for tag, which in tags if tag]
+    if names and not found.groups:
+        found.doubts.append(
+            'names physical groups, but no element is in one: "Save all elements" drops them in format 2. '
+            "Save it in format 4.1, or without that option."
+        )
+    found.may_be_skin = bool(found.groups) and _may_be_skin(found, entities)
+    return found
 
 
-def _cut_section(content: bytes, name: bytes) -> tuple[bytes, bytes]:
-    found = re.search(rb"\$%s\r?\n(.*?)\$End%s\r?\n" % (name, name), content, re.DOTALL)
-    return (found[1], content[: found.start()] + content[found.end() :]) if found else (b"", content)
+def _may_be_skin(found: Contents, entities: _Entities) -> bool:
+    if entities:
+        return max(dimension for dimension, _ in entities) > found.dimension
+    # Format 2 keeps no geometry, so go by a mesh that is not flat and has no boundaries.
+    offsets = np.nan_to_num(found.points - found.points[0])
+    is_bent = np.linalg.matrix_rank(offsets, 1e-6 * np.linalg.norm(offsets)) > found.dimension
+    return is_bent and all(group.dimension == found.dimension for group in found.groups)
 
 
-def _read_by_meshio(content: bytes) -> Any:
-    import meshio  # slow to import
-
-    with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
-        (copy := Path(folder) / "mesh.msh").write_bytes(content)
-        return meshio.gmsh.read(copy)
-
-
-def _names(section: bytes) -> dict[Key, str]:
-    lines = re.findall(r'(\d+)\s+(\d+)\s+"(.*)"', section.decode(errors="replace"))
-    return {(int(dimension), int(tag)): name for dimension, tag, name in lines}
+def _bodies(content: bytes, name: str) -> Iterator[bytes]:
+    for start in re.finditer(rb"\$%s[ \t\r]*\n" % name.encode(), content):
+        if (end := content.find(f"$End{name}".encode(), start.end())) < 0:
+            raise EOFError(f"its section ${name} does not end")
+        yield content[start.end() : end]
 
 
-def _physical_tags(section: bytes, *, is_binary: bool) -> dict[Key, list[int]]:
-    """The groups of each geometrical entity, from the $Entities section of format 4.1."""
-    take = _binary_reader(section) if is_binary else _text_reader(section)
-    tags = {}
-    for dimension, count in enumerate(take("Q", 4)):
+def _whole(numbers: np.ndarray) -> np.ndarray:
+    if ((whole := numbers.astype(np.int64)) != numbers).any():
+        raise ValueError("a whole number is missing")
+    return whole
+
+
+def _kind(code: int) -> tuple[Shape, int]:
+    from meshio.gmsh import gmsh_to_meshio_type  # slow to import
+
+    if code in (20, 22, 24, 32, 33, 39, 40, 41, 99, 137):
+        raise Unreadable("has incomplete elements above second order. Mesh it with complete ones.")
+    return shape_and_size(gmsh_to_meshio_type[code])
+
+
+def _entities(numbers: _Numbers, version: float, *, is_partitioned: bool = False) -> _Entities:
+    if is_partitioned:
+        partitions, ghosts = numbers.take("size", 2)
+        numbers.take("int", 2 * ghosts)
+    entities: _Entities = {}
+    present: set[int] = set()  # the partitions
+    for dimension, count in enumerate(numbers.take("size", 4)):
         for _ in range(count):
-            (entity,) = take("i", 1)
-            take("d", 6 if dimension else 3)
-            tags[dimension, entity] = [abs(tag) for tag in take("i", *take("Q", 1))]
+            (entity,), parent_dimension = numbers.take("int", 1), dimension
+            if is_partitioned:
+                parent_dimension, _ = numbers.take("int", 2)
+                held = numbers.counted()
+                present.update(held if len(held) == 1 else ())
+            numbers.take("real", 6 if dimension or version == 4 else 3)
+            tags = [abs(tag) for tag in numbers.counted()]
+            entities[dimension, entity] = tags if parent_dimension == dimension else []  # or a cut between partitions
             if dimension:
-                take("i", *take("Q", 1))
-    return tags
+                numbers.counted()
+    if is_partitioned and len(present) == 1 < partitions:
+        raise Unreadable(f"holds one of {partitions} partitions. Save the whole mesh in one file.")
+    return entities
 
 
-def _binary_reader(section: bytes) -> Callable[..., Any]:
-    stream = io.BytesIO(section)
-    return lambda code, count: struct.unpack(f"{count}{code}", stream.read(count * struct.calcsize(code)))
+def _nodes(numbers: _Numbers, version: float) -> Iterator[list[np.ndarray]]:
+    """Labels and coordinates."""
+    if version < 3:
+        yield numbers.table(numbers.count_line(), ("int", 1), ("real", 3))
+        return
+    for _ in range(numbers.take("size", 2 if version == 4 else 4)[0]):
+        first, second, is_parametric = numbers.take("int", 3)
+        (count,), width = numbers.take("size", 1), 3 + is_parametric * (second if version == 4 else first)
+        if version == 4:
+            labels, points = numbers.table(count, ("int", 1), ("real", width))
+        else:
+            (labels,), (points,) = numbers.table(count, ("size", 1)), numbers.table(count, ("real", width))
+        yield [labels, points[:, :3]]
 
 
-def _text_reader(section: bytes) -> Callable[..., Any]:
-    words = iter(section.split())
-    return lambda code, count: [(float if code == "d" else int)(next(words)) for _ in range(count)]
+def _parametric_nodes(numbers: _Numbers) -> Iterator[list[np.ndarray]]:
+    """Of format 2."""
+    for _ in range(numbers.count_line()):
+        *node, entity = numbers.table(1, ("int", 1), ("real", 3), ("int", 2))
+        numbers.take("real", entity[0, 0] % 3)
+        yield node
+
+
+def _elements_4(numbers: _Numbers, version: float, entities: _Entities) -> Iterator[_Block]:
+    for _ in range(numbers.take("size", 2 if version == 4 else 4)[0]):
+        first, second, code = numbers.take("int", 3)
+        shape, size = _kind(code)
+        (rows,) = numbers.table(numbers.take("size", 1)[0], ("int" if version == 4 else "size", 1 + size))
+        tags = entities.get((shape.dimension, first if version == 4 else second), [])
+        yield shape, rows[:, 1:], [(tag, slice(None)) for tag in tags]
+
+
+def _elements_2(numbers: _Numbers) -> Iterator[_Block]:
+    """A row is: label, type, number of tags, tags, nodes. Binary rows share a header: type, rows, number of tags."""
+    left, array, at = numbers.count_line(), numbers.rest(), 0
+    words, kinds = array.data, {}
+    starts: defaultdict[int, list[int]] = defaultdict(list)  # of the nodes
+    tags: defaultdict[int, list[int]] = defaultdict(list)
+    while left > 0:
+        code, count = (words[at], words[at + 1]) if numbers.is_binary else (words[at + 1], 1)
+        if code not in kinds:
+            kinds[code] = _kind(code)
+        tag_count, at, left = words[at + 2], at + 3, left - count
+        if count < 1 or tag_count < 0:
+            raise ValueError("a count is negative")
+        for _ in range(count):
+            at += numbers.is_binary
+            tags[code].append(words[at] * (tag_count > 0))
+            starts[code].append(at + tag_count)
+            at += tag_count + kinds[code][1]
+    if at != len(array):
+        raise ValueError("the elements are not as many as it says")
+    for code, (shape, size) in kinds.items():
+        yield shape, array[np.add.outer(starts[code], np.arange(size))], list(places_of(np.array(tags[code])))

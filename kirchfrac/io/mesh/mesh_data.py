@@ -1,75 +1,156 @@
-"""A whole mesh as arrays, on the one rank that has read it."""
+"""From the contents of a file to a mesh that DOLFINx can take, on the one rank that has read it."""
 
-from collections import defaultdict
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
 
+import basix
 import numpy as np
-from dolfinx.io.utils import cell_perm_vtk
-from dolfinx.mesh import CellType
+from scipy import sparse
 
-from kirchfrac.errors import InputError
 from kirchfrac.fractional.arrays import Array
+from kirchfrac.io.mesh.contents import Contents, Group, Shape, Unreadable, row_numbers
+from kirchfrac.io.mesh.flaws import flaws
+from kirchfrac.io.mesh.matching import in_space
 
-_CELLS = {
-    "line": ("interval", 1),
-    "line3": ("interval", 2),
-    "triangle": ("triangle", 1),
-    "triangle6": ("triangle", 2),
-    "quad": ("quadrilateral", 1),
-    "quad9": ("quadrilateral", 2),
-    "tetra": ("tetrahedron", 1),
-    "tetra10": ("tetrahedron", 2),
-    "hexahedron": ("hexahedron", 1),
-    "hexahedron27": ("hexahedron", 2),
-}
 
-type Key = tuple[int, int]  # a dimension and a tag
+class Tags(NamedTuple):
+    names: dict[int, str]  # by tag, in the order of the columns
+    members: sparse.csr_array  # a row for each cell or facet
+
+    def of(self, rows: np.ndarray) -> "Tags":
+        return Tags(self.names, self.members[rows])
 
 
 class MeshData(NamedTuple):
-    """Cells and the entities of groups are rows of nodes, in DOLFINx's order."""
+    """Every point is used, and no cell comes twice. Cells keep the file's order, on which checkpoints rely."""
 
     cell_type: str
     degree: int
     points: Array
     cells: np.ndarray
-    groups: dict[Key, np.ndarray]
-    names: dict[Key, str]
-
-    def outline(self) -> "MeshData":
-        """Without the rows, for the ranks that did not read the file."""
-        groups = {key: nodes[:0] for key, nodes in self.groups.items()}
-        return self._replace(points=self.points[:0], cells=self.cells[:0], groups=groups)
+    facets: np.ndarray  # the number of each facet of each cell
+    regions: Tags
+    boundaries: Tags
+    doubts: list[str]
 
 
-def from_meshio(name: str, read: Any, labels: list[np.ndarray] | None, tags: dict[Key, list[int]] | None) -> MeshData:
-    """`labels` has a number for each element: its tag, or else its key in `tags`."""
-    dimension = max((block.dim for block in read.cells), default=0)
-    kinds = sorted({block.type for block in read.cells if block.dim == dimension})
-    if len(kinds) != 1 or kinds[0] not in _CELLS:
-        raise InputError(
-            f"{name} has cells of type {kinds}. Mesh it with one of {', '.join(_CELLS)}, and with a physical "
-            "group for the domain if there are any groups."
+def mesh_data(contents: Contents, scale: float) -> MeshData:
+    shape, cells = _cells(contents)
+    points, doubts, dimension = scale * in_space(contents.points), list(contents.doubts), shape.dimension
+    if not np.isfinite(points[np.unique(cells)]).all():
+        raise Unreadable("holds coordinates that are not finite. Generate it again.")
+    if contents.may_be_skin:
+        skin, body = [("curves", "surface"), ("surfaces", "volume")][dimension - 1]
+        doubts.append(
+            f"holds only {skin}, so only the skin of a {body} may have been saved: Gmsh leaves out all that is in no "
+            f"physical group. If you mean the {body}, put it in a physical group, mesh it and save it again."
         )
-    cells = []
-    groups: defaultdict[Key, list[np.ndarray]] = defaultdict(list)
-    for index, block in enumerate(read.cells):
-        if block.dim >= dimension - 1:
-            nodes = block.data.astype(np.int64)
-            if nodes.min() < 0:
-                raise IndexError("an element uses a node that is not there")
-            if block.dim:
-                nodes = nodes[:, cell_perm_vtk(CellType[_CELLS[block.type][0]], nodes.shape[1])]
-            cells += [nodes] if block.dim == dimension else []
-            marks = labels[index].ravel() if labels else np.empty(0)
-            for label in np.unique(marks).tolist():
-                for tag in [label] if tags is None else tags[block.dim, label]:
-                    groups[block.dim, tag].append(nodes[marks == label])
-    unique_groups = {key: _without_repeats(blocks) for key, blocks in sorted(groups.items())}
-    return MeshData(*_CELLS[kinds[0]], read.points, _without_repeats(cells), unique_groups, {})
+    cell_type, corners = basix.CellType[shape.name], cells[:, : shape.corners]
+    sides = corners[:, basix.topology(cell_type)[dimension - 1]]
+    facets = row_numbers(sides.reshape(-1, sides.shape[2])).reshape(sides.shape[:2])
+    facet_corners = np.empty((facets.max() + 1, sides.shape[2]), np.int64)
+    facet_corners[facets] = sides
+    outer = facet_corners[np.bincount(facets.ravel()) == 1]
+
+    of_cells, of_facets = ([g for g in contents.groups if g.dimension == d] for d in (dimension, dimension - 1))
+    regions = _tags(of_cells, corners, "cells", doubts)
+    boundaries = _tags([*of_facets, *_covered(contents.node_sets, outer, of_facets)], facet_corners, "facets", doubts)
+    degree = shape.degrees[cells.shape[1]]
+    if cells.shape[1] in shape.complete:
+        points, cells = _completed(cell_type, points, cells, facets)
+    used, renumbered = np.unique(cells, return_inverse=True)
+    points, cells = _flat(points[used], dimension), renumbered.reshape(cells.shape)
+    doubts += flaws(cell_type, degree, points, cells, facets)
+    return MeshData(shape.name, degree, points, cells, facets, regions, boundaries, doubts)
 
 
-def _without_repeats(blocks: list[np.ndarray]) -> np.ndarray:
-    """Format 2.2 lists an element once for each group that it is in."""
-    rows = np.vstack(blocks)
-    return np.ascontiguousarray(rows[np.sort(np.unique(np.sort(rows, axis=1), axis=0, return_index=True)[1])])
+def _cells(contents: Contents) -> tuple[Shape, np.ndarray]:
+    blocks = [block for block in contents.elements if block.shape.dimension == contents.dimension and len(block.nodes)]
+    if not contents.dimension:
+        raise Unreadable("has no cells: it is cut short, or holds points only. Mesh it and write it again.")
+    if not len(contents.points):
+        raise Unreadable("has no coordinates. If it holds the tags of facets, give it as facet_file.")
+    kinds = sorted({f"{block.shape.name} with {block.nodes.shape[1]} nodes" for block in blocks})
+    shape, size = blocks[0].shape, blocks[0].nodes.shape[1]
+    if len(kinds) > 1 or size not in shape.degrees:
+        raise Unreadable(
+            f"has cells of type {', '.join(kinds)}. Mesh it with one type only: lines, triangles, quadrilaterals or "
+            "tetrahedra up to third order, or hexahedra up to second."
+        )
+    cells = np.vstack([block.nodes for block in blocks])
+    if cells.min() < 0 or cells.max() >= len(contents.points):
+        raise Unreadable("has a cell with a node that the file does not define. Write it again, whole.")
+    # Gmsh's format 2 lists an element once for each group that it is in.
+    cells = cells[np.sort(np.unique(row_numbers(cells[:, : shape.corners]), return_index=True)[1])]
+    collapsed = (np.diff(np.sort(cells[:, : shape.corners]), axis=1) == 0).any(axis=1)
+    if collapsed.any() and shape.corners == shape.dimension + 1:
+        raise Unreadable(f"has {collapsed.sum()} cells that name one node twice, and so have no size. Mesh it again.")
+    return shape, cells
+
+
+def _covered(node_sets: list[Group], outer: np.ndarray, others: list[Group]) -> Iterator[Group]:
+    """The boundary facets within each set. A set gives way to facets with its name, and gives up its number."""
+    tags, names = {group.tag for group in others}, {group.name for group in others if group.name}
+    merged: dict[tuple[int | None, str], list[np.ndarray]] = {}
+    for nodes in node_sets:
+        merged.setdefault((nodes.tag, nodes.name), []).append(nodes.corners)
+    for (tag, name), parts in merged.items():
+        is_within = np.isin(outer, np.concatenate(parts)).all(axis=1)
+        if is_within.any() and name not in names and (name or tag not in tags):
+            yield Group(0, None if tag in tags else tag, name, outer[is_within])
+
+
+def _tags(groups: list[Group], entities: np.ndarray, kind: str, doubts: list[str]) -> Tags:
+    """Groups that have only a name get the lowest free numbers, in the file's order."""
+    names = {group.tag: group.name for group in groups if group.tag is not None}
+    free = (tag for tag in count(1) if tag not in names)
+    numbers = dict(zip(dict.fromkeys(group.name for group in groups if group.tag is None), free, strict=False))
+    names |= {tag: name for name, tag in numbers.items()}
+    column_of = {tag: column for column, tag in enumerate(names)}
+    columns = [column_of[numbers[group.name] if group.tag is None else group.tag] for group in groups]
+    columns_by_row = np.repeat(np.array(columns, dtype=int), [len(group.corners) for group in groups])
+    places = _places([group.corners for group in groups], entities)
+    if (is_stray := places < 0).any():
+        labels = [name or tag for tag, name in names.items()]
+        strays = [labels[column] for column in np.unique(columns_by_row[is_stray])]
+        doubts.append(
+            f"has {is_stray.sum()} elements in {strays[:10]} that are no {kind} of the mesh, and are left out. "
+            "Embed them in the mesh, or add the part that they bound."
+        )
+    pairs = places[~is_stray], columns_by_row[~is_stray]
+    return Tags(names, sparse.csr_array((np.ones(len(pairs[0]), bool), pairs), (len(entities), len(names))))
+
+
+def _places(blocks: list[np.ndarray], entities: np.ndarray) -> np.ndarray:
+    """The entity with the nodes of each row, or -1."""
+    if not blocks:
+        return np.empty(0, int)
+    width = entities.shape[1]
+    rows = [block if block.shape[1] == width else np.full((len(block), width), -1) for block in blocks]
+    numbers = row_numbers(np.clip(np.vstack([entities, *rows]), -1, entities.max() + 1) + 1)
+    places = np.full(numbers.max() + 1, -1)
+    places[numbers[: len(entities)]] = np.arange(len(entities))
+    return places[numbers[len(entities) :]]
+
+
+def _completed(cell_type: basix.CellType, points: Array, cells: np.ndarray, facets: np.ndarray) -> tuple[Array, Array]:
+    """Quadrilaterals of 8 nodes and hexahedra of 20, given the nodes inside that leave their shape as it is."""
+    variant, size = basix.LagrangeVariant.equispaced, cells.shape[1]
+    X = basix.create_element(basix.ElementFamily.P, cell_type, 2, variant).points
+    serendipity = basix.create_element(
+        basix.ElementFamily.serendipity, cell_type, 2, variant, basix.DPCVariant.legendre
+    )
+    basis = serendipity.tabulate(0, X)[0, :, :, 0]
+    inner = basis[size:] @ np.linalg.inv(basis[:size]) @ points[cells]
+    on_faces = facets if X.shape[1] == 3 else facets[:, :0]
+    numbers = np.column_stack([on_faces, on_faces.max(initial=-1) + 1 + np.arange(len(cells))])
+    added = np.empty((numbers.max() + 1, 3))
+    added[numbers] = inner
+    return np.vstack([points, added]), np.hstack([cells, len(points) + numbers])
+
+
+def _flat(points: Array, dimension: int) -> Array:
+    """Without the last coordinates, if they are zero throughout."""
+    extent = np.abs(points).max(axis=0)
+    return np.ascontiguousarray(points[:, : max([dimension, *(np.flatnonzero(extent > 1e-12 * extent.max()) + 1)])])

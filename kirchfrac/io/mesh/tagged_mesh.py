@@ -13,6 +13,8 @@ from kirchfrac.model.conditions import by_region
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.symbolic.symbols import Expr
 
+_MOST_LISTED = 40
+
 
 @dataclass
 class Groups:
@@ -20,18 +22,22 @@ class Groups:
 
     kind: str
     entities: dict[int, Indices] = field(default_factory=dict)
-    names: dict[str, int] = field(default_factory=dict)
+    names: dict[int, str] = field(default_factory=dict)
 
     def labels(self) -> dict[int, str]:
-        named = {tag: name for name, tag in self.names.items()}
-        return {tag: named.get(tag, "") for tag in sorted(self.entities)}
+        return {tag: self.names.get(tag, "") for tag in sorted(self.entities)}
 
     def find(self, key: str | int) -> Indices:
-        tag = self.names.get(key, int(key) if key.isdecimal() else None) if isinstance(key, str) else key
-        if tag not in self.entities:
-            known = ", ".join(f"{name!r} ({tag})" if name else str(tag) for tag, name in self.labels().items())
-            known = f"The known ones are {known}." if known else "It has none: add physical groups in Gmsh."
-            raise InputError(f"The mesh has no {self.kind} {key!r}. {known}")
+        """A name stands for all the groups that bear it."""
+        if named := [self.entities[tag] for tag, name in self.names.items() if name and name == key]:
+            return np.unique(np.concatenate(named))
+        tag = int(key) if isinstance(key, str) and key.removeprefix("-").isdecimal() else key
+        if isinstance(tag, str) or tag not in self.entities:
+            known = [f"{name!r} ({tag})" if name else str(tag) for tag, name in self.labels().items()]
+            listed = ", ".join(known[:_MOST_LISTED]) + (" and more" if len(known) > _MOST_LISTED else "")
+            other_way = ", or give a facet_file" if self.kind == "boundary" else ""
+            hint = f"The known ones are {listed}" if known else f"It has none: save it with tags{other_way}"
+            raise InputError(f"The mesh has no {self.kind} {key!r}. {hint}.")
         return self.entities[tag]
 
 
