@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from kirchfrac.case import rounding
 from kirchfrac.case.grammar import Formula, Node
 from kirchfrac.symbolic.symbols import Expr
 
@@ -20,13 +21,16 @@ class Operation(NamedTuple):
     of_ufl: Callable[..., Any] | None
 
 
+_TRUE_AND_FALSE = (ufl.as_ufl(1.0), ufl.as_ufl(0.0))
+
+
 def _indicator(condition: Callable[..., Expr]) -> Callable[..., Expr]:
     """Conditions are numbers, 1 or 0, so `10 * (t < 1)` is a formula."""
     return lambda *operands: ufl.conditional(condition(*operands), 1.0, 0.0)
 
 
 def _holds(value: Any) -> Expr:
-    if isinstance(value, ufl.classes.Conditional) and list(map(str, value.ufl_operands[1:])) == ["1.0", "0"]:
+    if isinstance(value, ufl.classes.Conditional) and value.ufl_operands[1:] == _TRUE_AND_FALSE:
         return value.ufl_operands[0]
     return ufl.ne(value, 0)
 
@@ -53,6 +57,9 @@ OPERATIONS = {
     "sign": Operation(1, lambda a: (a > 0) - (a < 0), ufl.sign),
     "min": Operation(2, min, ufl.min_value),
     "max": Operation(2, max, ufl.max_value),
+    "floor": Operation(1, math.floor, rounding.floor),
+    "mod": Operation(2, rounding.mod_of_numbers, rounding.mod),
+    "heaviside": Operation(1, lambda a: a >= 0, _indicator(lambda a: ufl.ge(a, 0.0))),
     "gamma": Operation(1, math.gamma, None),
 }
 CONSTANTS = {"pi": math.pi, "e": math.e}
@@ -73,15 +80,25 @@ class Checked:
         self._variables = list(variables)
         self._tree = self._folded(self._formula.parse())
 
+    @property
+    def is_condition(self) -> bool:
+        return self._tree.head in (*_COMPARISONS, "and", "or", "not")
+
     def _folded(self, node: Node) -> Node:
         head, error = node.head, self._formula.error
         if isinstance(head, float):
             return self._constant(node, lambda: head)
         if node.operands is None:
             if head not in self._variables and head not in self._numbers:
+                if head in OPERATIONS:
+                    raise error(
+                        node.column, f"{head} is a function, and no parameter has that name. Write {head}(...)."
+                    )
                 raise error(node.column, _unknown("name", head, [*self._variables, *self._numbers]))
             return node if head in self._variables else Node(self._numbers[head], node.column)
         if head not in OPERATIONS:
+            if head in self._variables or head in self._numbers:
+                raise error(node.column, f"{head} is not a function. Write * for a product: {head} * (...).")
             raise error(node.column, _unknown("function", head, [name for name in OPERATIONS if name.isidentifier()]))
         if len(node.operands) != (operation := OPERATIONS[head]).arity:
             raise error(node.column, f"{head} takes {operation.arity} argument(s), not {len(node.operands)}.")
@@ -92,7 +109,7 @@ class Checked:
             return self._constant(node, lambda: kind(operation.of_numbers(*values)))
         if operation.of_ufl is None:
             raise error(node.column, f"{head} takes only numbers and parameters.")
-        if head == "/" and values[1] == 0:
+        if head in ("/", "mod") and values[1] == 0:
             raise error(node.column, "this divides by zero.")
         return node._replace(operands=operands)
 
@@ -128,11 +145,11 @@ class Checked:
                 return fem.Constant(mesh, float(node.head)) if is_swept else ufl.as_ufl(float(node.head))
             operands = [value(part, is_exponent=node.head == "^" and i == 1) for i, part in enumerate(node.operands)]
             try:
-                return OPERATIONS[str(node.head)].of_ufl(*operands)  # type: ignore[misc]
+                return ufl.as_ufl(OPERATIONS[str(node.head)].of_ufl(*operands))  # type: ignore[misc]
             except (ValueError, ArithmeticError) as error:  # UFL has simplified a part such as 0 * x
                 raise self._formula.error(node.column, f"this is undefined ({error}).") from None
 
-        return ufl.as_ufl(value(self._tree))
+        return value(self._tree)
 
 
 def _unknown(kind: str, name: str, known: list[str]) -> str:

@@ -7,16 +7,24 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
+from kirchfrac.case.names import NAME
 from kirchfrac.errors import InputError
 
 _LARGEST = 2**20  # bytes
-_PATHS = ("mesh.file", "output.folder")
+_PATHS = ("mesh.file", "mesh.facet_file", "output.folder")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+_STRING_COMMENT_OR_KEY = re.compile(
+    r'"""(?:\\.|[^\\])*?"""|"(?:\\.|[^"\\\n])*"?|'
+    r"'''.*?'''|'[^'\n]*'|#[^\n]*|"
+    rf"(?P<name>{NAME})(?P<equals>[ \t]*=)?",
+    re.DOTALL,
+)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -28,10 +36,20 @@ def read_toml(path: Path) -> dict[str, Any]:
     if len(content) > _LARGEST:
         raise InputError(f"{path.name} is larger than a megabyte, so it is hardly a case file.")
     text = re.sub(r"\r\n?", "\n", _decoded(path.name, content))
+    text = _with_keys_quoted(text)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path.name} is not valid TOML: {error}.{_hint(text, str(error))}") from None
+
+
+def _with_keys_quoted(text: str) -> str:
+    """TOML wants quotes around a key with a Greek letter or an accent, which nobody expects."""
+
+    def quoted(match: re.Match[str]) -> str:
+        return f'"{match["name"]}"{match["equals"]}' if match["equals"] and not match[0].isascii() else match[0]
+
+    return _STRING_COMMENT_OR_KEY.sub(quoted, text)
 
 
 def _decoded(name: str, content: bytes) -> str:
@@ -68,7 +86,7 @@ def override(settings: dict[str, Any], assignment: str) -> None:
     if not equals or not key:
         raise InputError(f"--set needs key=value, such as time.steps=400, not {assignment!r}.")
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
+        value = tomllib.loads(f"value = {_with_keys_quoted(text)}")["value"]
     except (ValueError, RecursionError):
         value = text
     if key in _PATHS and not isinstance(value, str):  # a sweep may name its folders 0.10 or 2026-01-31

@@ -8,6 +8,7 @@ from cases import space
 
 import kirchfrac as kf
 from kirchfrac.case.formulas import OPERATIONS, Checked
+from kirchfrac.stepping.landmarks import landmarks
 from kirchfrac.symbolic.separation import lowered
 from kirchfrac.symbolic.symbols import time_symbols
 from kirchfrac.symbolic.tape import Evaluator
@@ -42,6 +43,10 @@ def values(text):
             0.1 - 2 * math.pi * T**2,
         ),
         ("e^t\n + log10(t)", math.exp(T) + math.log10(T)),
+        ("10⁻³^2", 1e-6),
+        ("t²^3 + 2^t² - t² + (1 + t)⁻¹**2", T**6 + 2 ** (T**2) - T**2 + (1 + T) ** -2),
+        ("floor(10 * t + 0.5) + floor(-t) + mod(-t, 1) + mod(t, -1)", 3 - 1 + 0.7 - 0.7),
+        ("heaviside(t - 0.3) + 2 * heaviside(t - 0.31) + 4 * heaviside(0) + 8 * heaviside(0 * t)", 13),
         (4, 4),
         (1e-7, 1e-7),
     ],
@@ -92,6 +97,22 @@ def test_random_formulas_mean_what_they_do_in_python():
         ("1e999", 1, "too large"),
         ("__import__('os').system('true')", 12, "expected a number"),
         ("t.real", 2, "expected an operator"),
+        ("np.sin(t)", 3, "take no prefix"),
+        ("2 * math.pi", 9, "take no prefix"),
+        ("x[0]", 2, "x, y and z, not x\\[0\\]"),
+        ("t > 0 && t < 1", 7, "Write `and`"),
+        ("if(t > 0 || t < 1, 1, 0)", 10, "Write `or`"),
+        ("!(t > 0)", 1, "Write `not`"),
+        ("t(1 - t)", 1, "not a function. Write \\* for a product: t \\* "),
+        ("lambda(1 - t)", 1, "not a function"),
+        ("sin^2", 1, "is a function.*Write sin\\("),
+        ("t % 2", 3, "Write mod"),
+        ("t = 1", 3, "Compare with =="),
+        ("t < 1 ? 1 : 0", 7, "Write if"),
+        ("\\sin(t)", 1, "not LaTeX"),
+        ("²", 1, "not a superscript"),
+        ("mod(t, 0)", 1, "divides by zero"),
+        ("0<(" * 25 + "t" + ")<1" * 25, 111, "chains of comparisons"),
         ("(" * 500 + "t" + ")" * 500, 61, "at most 60 operations deep"),
         ("-" * 1500 + "t", 61, "deep"),
         ("t+" * 200 + "t", 120, "deep"),
@@ -109,3 +130,48 @@ def test_the_deepest_formula_allowed_can_be_solved():
     formula = Checked("key", "sin(" * 58 + "x + t" + ")" * 58, {}, "xt")
     result = kf.solve(kf.Problem(V, 1, source=lambda t: formula.ufl(V.mesh, t=t), bcs=[]), [0, 1])
     assert 0.21 < result.u.x.array.min() < 0.23
+
+
+def test_floor_and_mod_are_exact_on_both_sides_of_each_jump():
+    whole = np.concatenate([np.arange(-9.0, 10), [-4e15, -(2.0**31) - 1, 1e9 + 1, 4e15]])
+    normal = whole[whole != 0]
+    points = np.concatenate([whole, whole + 0.5, *(np.nextafter(normal, way) for way in (-np.inf, np.inf)), [-1e-300]])
+    (t,) = time_symbols(MESH, "t")
+    floor, mod, tenth = (
+        Evaluator([lowered(Checked("key", text, {}, "t").ufl(MESH, t=t))])
+        for text in ("floor(t)", "mod(t, 4)", "mod(t, 0.1)")
+    )
+    np.testing.assert_array_equal(floor(points)[0], np.floor(points))
+    np.testing.assert_array_equal(mod(points)[0], np.mod(points, 4))
+    assert tenth(np.arange(1000) / 10)[0].min() == 0
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+@pytest.mark.parametrize(
+    ("text", "jumps"),
+    [
+        ("floor(t / unit)", [1, 2, 3]),
+        ("x * mod(t, 1.5 * unit)", [1.5, 3]),
+        ("mod(t, 2 * unit) < unit / 2", [0.5, 2, 2.5]),
+        ("sin(x * floor(0.25 - t / unit))", [0.25, 1.25, 2.25, 3.25]),
+        ("heaviside(t - 0.7 * unit) * x", [0.7]),
+    ],
+)
+def test_jumps_in_time_become_breaks(text, jumps, scale):
+    (t,) = time_symbols(MESH, "t")
+    switches, _ = landmarks([Checked("key", text, {"unit": scale}, "xt").ufl(MESH, t=t)], 3.5 * scale)
+    assert [t / scale for t in switches if t > 1e-12 * scale] == pytest.approx(jumps, rel=1e-15)
+
+
+@pytest.mark.parametrize("text", ["floor(4 * x) + 0 * t", "floor(4 * x + t - 1)"])
+def test_floor_survives_a_compiler_that_regroups_sums(text):
+    V, _ = space(8)
+    problem = kf.Problem(V, 1, source=lambda t: Checked("key", text, {}, "xt").ufl(V.mesh, t=t), bcs=[])
+    u = kf.solve(
+        problem,
+        [0, 1],
+        jit_options={
+            "cffi_extra_compile_args": ["-O2", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
+        },
+    ).u
+    assert np.trapezoid(kf.evaluate(u, np.linspace(0, 1, 9)), dx=1 / 8) == pytest.approx(1.5, rel=1e-9)

@@ -1,0 +1,21 @@
+"""The names in a case file, in Latin or Greek letters."""
+
+import unicodedata
+
+_LETTERS = (
+    "A-Za-z_"
+    "\N{MICRO SIGN}\N{OHM SIGN}\N{SCRIPT SMALL L}\N{PLANCK CONSTANT}"
+    "\u00c0-\u00d6\u00d8-\u00f6\u00f8-\u024f"  # Latin with accents
+    "\u0391-\u03a9\u03b1-\u03c9\u03d0-\u03d6\u03f0\u03f1\u03f5"  # Greek, and its other shapes
+    "\U0001d400-\U0001d7cb"  # both, as typeset formulas are copied
+)
+_SUBSCRIPTS, _ACCENTS = "\u2080-\u2089", "\u0300-\u036f"
+NAME = f"[{_LETTERS}][{_LETTERS}0-9{_SUBSCRIPTS}{_ACCENTS}]*"
+
+_SPELLED_OUT = {"\N{GREEK SMALL LETTER PI}": "pi", "\N{GREEK SMALL LETTER ALPHA}": "alpha"}
+
+
+def canonical(name: str) -> str:
+    """One spelling for names that look alike, such as the micro sign and the letter mu."""
+    name = unicodedata.normalize("NFKC", name)
+    return _SPELLED_OUT.get(name, name)
