@@ -1,5 +1,7 @@
 """From a case file to a problem, its times and its output."""
 
+import logging
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -14,10 +16,12 @@ import ufl
 from dolfinx import fem
 
 from kirchfrac.case.formulas import CONSTANTS, Checked
+from kirchfrac.case.names import NAME, canonical
+from kirchfrac.case.places import boundary_facets, with_regions
 from kirchfrac.case.schema import Settings, validated
 from kirchfrac.case.size import check_fits, job_size
 from kirchfrac.case.toml_file import override, read_toml
-from kirchfrac.errors import InputError
+from kirchfrac.errors import InputError, positive_number
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.grids import times_within
 from kirchfrac.fractional.kernels import checked_alpha
@@ -29,6 +33,8 @@ from kirchfrac.schemes import default_scheme, graded_times, scheme_named
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.results import Result
 from kirchfrac.symbolic.symbols import Expr
+
+logger = logging.getLogger(__name__)
 
 _RESERVED = {"x", "y", "z", "t", "s", "alpha", "T", "if", "else", "and", "or", "not", *CONSTANTS}
 
@@ -80,24 +86,29 @@ class _Builder:
     def __init__(self, settings: Settings, home: Path, comm: MPI.Comm) -> None:
         self._settings, self._home, self._comm = settings, home, comm
         self._parameters: dict[str, float] = {}
-        for name, value in settings.parameters.items():
-            if name in _RESERVED or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
-                raise InputError(f"parameters.{name}: that name is taken or is not a plain word. Choose another.")
-            self._parameters[name] = self._number(f"parameters.{name}", value)
+        for spelling, value in settings.parameters.items():
+            key, name = f"parameters.{spelling}", canonical(spelling)
+            if name in _RESERVED or name in self._parameters or not re.fullmatch(NAME, spelling):
+                raise InputError(f"{key}: that name is taken or is not a plain word. Choose another.")
+            self._parameters[name] = self._number(key, value)
         with _under("equation.alpha"):
             self._parameters["alpha"] = checked_alpha(self._number("equation.alpha", settings.equation.alpha))
         self._parameters["T"] = self._number("time.T", settings.time.T)
 
     def case(self) -> Case:
         settings, time = self._settings, self._settings.time
-        time.scheme = time.scheme or default_scheme(is_adaptive=time.steps is None)
+        time.scheme = time.scheme or default_scheme(is_adaptive=time.tol is not None)
         settings.equation.alpha, time.T = self._parameters["alpha"], self._parameters["T"]
+        if time.dt is not None:
+            time.dt = positive_number("time.dt", self._number("time.dt", time.dt))
         check_fits(job_size(settings), self._comm)
         with _under("time"):
             times = self._times(time.scheme)
         output = self._output()
         with _under("mesh"):
             self._mesh = self._built_mesh()
+        if settings.region:
+            self._mesh = with_regions(settings.region, self._mesh, self._parameters)
         options = {"scheme": time.scheme, "history": time.history, "petsc_options": settings.petsc_options}
         return Case(self._mesh, self._problem(), times, output, options, settings.model_dump())
 
@@ -110,15 +121,19 @@ class _Builder:
     def _times(self, scheme: str) -> Array | Adaptive:
         time, alpha = self._settings.time, self._parameters["alpha"]
         order = scheme_named(scheme, alpha).order
-        if time.steps is None:
+        if (steps := time.step_count) is None:
             time.tol, time.max_steps = (
                 self._number("time.tol", time.tol or 0),
                 time.max_steps or Adaptive.max_steps,
             )
             breaks = self._numbers("time.breaks", time.breaks or [])
             return Adaptive(time.T, time.tol, breaks=breaks, max_steps=time.max_steps)
+        if time.dt is not None:
+            if not math.isclose(steps * time.dt, time.T, rel_tol=1e-9):
+                logger.info("time.dt does not divide T, so the run takes %d steps of %g.", steps, time.T / steps)
+            return graded_times(time.T, steps, 1)
         time.grading = order / alpha if time.grading is None else self._number("time.grading", time.grading)
-        return graded_times(time.T, time.steps, time.grading)
+        return graded_times(time.T, steps, time.grading)
 
     def _output(self) -> Output:
         table = self._settings.output
@@ -144,7 +159,12 @@ class _Builder:
         if table.cells:
             lower, upper = self._numbers("mesh.lower", table.lower), self._numbers("mesh.upper", table.upper)
             return box_mesh(table.cells, lower=lower, upper=upper, cell_type=table.cell_type, comm=self._comm)
-        mesh = read_mesh(self._path("mesh.file", table.file or ""), comm=self._comm)
+        mesh = read_mesh(
+            self._path("mesh.file", table.file or ""),
+            facet_file=None if table.facet_file is None else self._path("mesh.facet_file", table.facet_file),
+            scale=1.0 if table.scale is None else self._number("mesh.scale", table.scale),
+            comm=self._comm,
+        )
         check_fits(job_size(self._settings, mesh.mesh), self._comm)
         return mesh
 
@@ -172,8 +192,7 @@ class _Builder:
             return None
         conditions: list[Dirichlet | Flux] = []
         for index, table in enumerate(self._settings.boundary):
-            with _under(f"boundary.{index}.on"):
-                where = None if table.on is None else self._mesh.facets(*table.on)
+            where = boundary_facets(f"boundary.{index}", table, self._mesh, self._parameters)
             kind, key = (Dirichlet, "value") if table.flux is None else (Flux, "flux")
             conditions.append(kind(self._field(f"boundary.{index}.{key}", getattr(table, key), "t"), where))
         return conditions

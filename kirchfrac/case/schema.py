@@ -1,11 +1,14 @@
 """The keys of a case file. docs/case-file.md explains them."""
 
 import difflib
+import math
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from kirchfrac.errors import InputError
+
+_MOST = 10**15
 
 
 def _as_formula(value: object) -> object:
@@ -25,7 +28,7 @@ def _as_list(value: object) -> object:
 
 
 type Formula = Annotated[Any, BeforeValidator(_as_formula)]
-type Count = Annotated[int, BeforeValidator(_as_count), Field(ge=1, le=10**15)]
+type Count = Annotated[int, BeforeValidator(_as_count), Field(ge=1, le=_MOST)]
 type Several[Item] = Annotated[list[Item], BeforeValidator(_as_list)]
 
 
@@ -49,11 +52,19 @@ class MeshTable(Table):
     upper: Several[Formula] | None = None
     cell_type: str | None = None
     file: str | None = None
+    facet_file: str | None = None
+    scale: Formula | None = None
     degree: Annotated[Count, Field(le=10)] = 1
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        return self._exactly_one("cells", "file")._only_with("cells", "lower", "upper", "cell_type")
+        self._exactly_one("cells", "file")._only_with("cells", "lower", "upper", "cell_type")
+        return self._only_with("file", "facet_file", "scale")
+
+
+class RegionTable(Table):
+    name: Annotated[str, Field(min_length=1)]
+    where: str | None = None
 
 
 class EquationTable(Table):
@@ -73,6 +84,7 @@ class MemoryTable(Table):
 
 class BoundaryTable(Table):
     on: Annotated[Several[Formula], Field(min_length=1)] | None = None
+    where: str | None = None
     value: Formula | None = None
     flux: Formula | None = None
 
@@ -85,6 +97,7 @@ class TimeTable(Table):
     T: Formula
     steps: Count | None = None
     grading: Formula | None = None
+    dt: Formula | None = None
     tol: Formula | None = None
     breaks: Several[Formula] | None = None
     max_steps: Count | None = None
@@ -93,7 +106,18 @@ class TimeTable(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        return self._exactly_one("steps", "tol")._only_with("steps", "grading")._only_with("tol", "breaks", "max_steps")
+        if self.dt is None:
+            self._exactly_one("steps", "tol")
+        elif others := [key for key in ("steps", "tol") if getattr(self, key) is not None]:
+            raise ValueError(f"needs either dt or {others[0]}, and not both")
+        return self._only_with("steps", "grading")._only_with("tol", "breaks", "max_steps")
+
+    @property
+    def step_count(self) -> int | None:
+        """Of a grid, once T and dt are numbers."""
+        if self.dt is None:
+            return self.steps
+        return max(math.ceil(min(self.T / self.dt, _MOST) * (1 - 1e-12)), 1)  # 0.3 / 0.1 and 2.1 / 0.3 are not whole
 
 
 class OutputTable(Table):
@@ -109,6 +133,7 @@ class OutputTable(Table):
 class Settings(Table):
     parameters: dict[str, Formula] = {}
     mesh: MeshTable
+    region: Several[RegionTable] | None = None
     equation: EquationTable
     memory: MemoryTable = MemoryTable()
     boundary: Several[BoundaryTable] | None = None
@@ -141,7 +166,7 @@ def _explained(error: Any) -> str:
 
 def _suggestion(location: tuple[str | int, ...]) -> str:
     """The nearest key, in the same table if there is one."""
-    tables = {"boundary": BoundaryTable} | {
+    tables = {"region": RegionTable, "boundary": BoundaryTable} | {
         name: field.annotation for name, field in Settings.model_fields.items() if not get_args(field.annotation)
     }
     everywhere = {

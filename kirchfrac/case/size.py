@@ -46,7 +46,7 @@ def job_size(settings: Settings, mesh: Mesh | None = None) -> Size:
         dimension = mesh.topology.dim
         cells = mesh.topology.index_map(dimension).size_global
         unknowns = mesh.topology.index_map(0).size_global * table.degree**dimension
-    return Size(dimension, table.degree, cells, unknowns, settings.time.steps, settings.time.history == "direct")
+    return Size(dimension, table.degree, cells, unknowns, settings.time.step_count, settings.time.history == "direct")
 
 
 def check_fits(size: Size, comm: MPI.Comm) -> None:
@@ -56,5 +56,5 @@ def check_fits(size: Size, comm: MPI.Comm) -> None:
         raise InputError(
             f"This job, with {size.unknowns:.3g} unknowns and {size.steps or 'adaptive'} steps, needs about "
             f"{size.memory / 1e9:.3g} GB of memory, and there is {available / 1e9:.3g} GB. Lower mesh.cells, "
-            "mesh.degree or time.steps, or use more machines."
+            "mesh.degree or the number of steps, or use more machines."
         )

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -55,18 +56,23 @@ def check(arguments: Namespace) -> int:
     if size.unknowns < 200_000:  # setting up finds what reading cannot, and is quick at this size
         with started(planned):
             pass
-    steps = f"{time['steps']} steps with grading {time['grading']:.4g}" if time["steps"] else f"tol = {time['tol']:g}"
     report = {
         "mesh": f"{size.cells} cells ({mesh.mesh.topology.cell_name()}) in {mesh.mesh.geometry.dim}D",
         "boundaries": _listed(mesh.boundaries),
         "regions": _listed(mesh.regions),
         "unknowns": f"{V.dofmap.index_map.size_global} (degree {size.degree})",
-        "time": f"to T = {time['T']:g}, {steps}, scheme {time['scheme']}",
+        "time": f"to T = {time['T']:g}, {_steps(time, size.steps)}, scheme {time['scheme']}",
         "memory": f"about {size.memory / 1e9:.1f} GB",
         "output": case.output.folder,
     }
     _say("\n".join([f"{arguments.case} is valid.", *(f"{name:<11} {text}" for name, text in report.items())]))
     return 0
+
+
+def _steps(time: dict[str, Any], count: int | None) -> str:
+    if count is None:
+        return f"tol = {time['tol']:g}"
+    return f"{count} steps " + (f"of {time['T'] / count:g}" if time["dt"] else f"with grading {time['grading']:.4g}")
 
 
 def _listed(labels: dict[int, str]) -> str:

@@ -9,7 +9,7 @@ from dolfinx import mesh as meshes
 from numpy.typing import NDArray
 from ufl import classes
 
-from kirchfrac.errors import InputError
+from kirchfrac.errors import InputError, warn
 from kirchfrac.forms.assembly import Assembler
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.model.conditions import Dirichlet, Flux, Where
@@ -105,6 +105,12 @@ def exterior_facets(mesh: meshes.Mesh) -> Indices:
     return exterior[cells_met.array[exterior] == 1]
 
 
+def count_inner(mesh: meshes.Mesh, facets: Indices, exterior: Indices) -> int:
+    """How many of the facets of all ranks lie inside the mesh. Collective."""
+    owned = facets[facets < mesh.topology.index_map(mesh.topology.dim - 1).size_local]
+    return int(global_sum(mesh.comm, len(np.setdiff1d(owned, exterior))))
+
+
 def _facets(assembler: Assembler, bc: Dirichlet | Flux, index: int) -> Indices:
     name, mesh = f"bcs[{index}].where", assembler.mesh
     exterior = exterior_facets(mesh)
@@ -112,10 +118,13 @@ def _facets(assembler: Assembler, bc: Dirichlet | Flux, index: int) -> Indices:
         return exterior
     with together(mesh.comm):
         facets = _chosen_facets(name, mesh, bc.where)
+    inner = isinstance(bc, Flux) and not callable(bc.where) and count_inner(mesh, facets, exterior)
     if isinstance(bc, Flux) or callable(bc.where):
         facets = np.intersect1d(facets, exterior)
     if not global_sum(mesh.comm, len(facets)):
         raise InputError(f"{name} selects no facet of the boundary. Check the tag or the marker function.")
+    if inner:
+        warn(f"{name} holds facets inside the mesh. They get no flux, which enters only through the outer boundary.")
     return facets
 
 
