@@ -8,7 +8,7 @@ import ufl
 COMPARISONS = (ufl.lt, ufl.le, ufl.gt, ufl.ge)
 
 
-def random_expression(seed, leaves, *, number=int, steps=12):
+def random_expression(seed, leaves, *, number=int, steps=12, undefined_parts=True):
     """A finite scalar in `leaves`. The same seed gives the same one, with its numbers written as `number`."""
     rng = np.random.default_rng(seed)
     parts = list(leaves)
@@ -49,13 +49,16 @@ def random_expression(seed, leaves, *, number=int, steps=12):
         lambda: leaf() / ufl.min_value(whole(), choice()),
         lambda: ufl.conditional(condition(), part() + whole(), leaf()),
         lambda: ufl.conditional(condition(), part(), number(0)),
-        lambda: [ufl.max_value, ufl.min_value][rng.integers(2)](ufl.sqrt(rng.random() - leaf() * leaf()), part()),
-        lambda: ufl.max_value(part(), ufl.ln(leaf() - rng.random())),
         lambda: part() / (number(2) + ufl.tanh(part()) ** 2),
         lambda: ufl.exp(-abs(part())) + ufl.sign(leaf() - rng.random()),
         lambda: ufl.atan2(part(), choice()),
         lambda: ufl.dot(ufl.inv(matrix()) * ufl.as_vector([part(), whole()]), ufl.as_vector([leaf(), number(1)])),
     ]
+    if undefined_parts:
+        makers += [
+            lambda: [ufl.max_value, ufl.min_value][rng.integers(2)](ufl.sqrt(rng.random() - leaf() * leaf()), part()),
+            lambda: ufl.max_value(part(), ufl.ln(leaf() - rng.random())),
+        ]
     for _ in range(steps):
         parts.append(ufl.as_ufl(makers[rng.integers(len(makers))]()))
     return [operator.add, operator.mul][rng.integers(2)](parts[-1], parts[-2]) + parts[-3]
