@@ -3,6 +3,7 @@
 import logging
 
 import drawing
+import meshio
 import numpy as np
 import pytest
 import ufl
@@ -154,3 +155,14 @@ def test_adaptive_steps_follow_a_square_wave(load):
     text = f'{SQUARE}boundary = []\nequation.source = "mod(t, 1) < 0.01"'
     case = load(text, "time.steps=", "time.T=5.5", "time.tol=1e-3")
     assert kf.solve(case.problem, case.times, probes=[(0.5, 0.5)]).probes[-1, 0] == pytest.approx(0.06, rel=1e-7)
+
+
+def test_facets_from_a_second_file(load):
+    points = np.array([[0.0, 0.0], [2000.0, 0.0], [2000.0, 1000.0], [0.0, 1000.0]])
+    files = {
+        "cells.xdmf": meshio.Mesh(points, [("triangle", [[0, 1, 2], [0, 2, 3]])]),
+        "facets.xdmf": meshio.Mesh(points, [("line", [[0, 1], [1, 2]])], cell_data={"tags": [[5, 6]]}),
+    }
+    on_rank_0(WORLD, lambda: [content.write(load.folder / name) for name, content in files.items()])
+    text = SQUARE.replace("cells = [10, 4]", 'file = "cells.xdmf"') + "[[boundary]]\nflux = 1\non = 5"
+    assert length(load(text, "mesh.facet_file=facets.xdmf", "mesh.scale=1e-3")) == pytest.approx(2, rel=1e-8)
