@@ -51,7 +51,7 @@ def locate(mesh: Mesh, points: Array, *, snap: bool = True) -> tuple[Places, np.
     found = cells.nearest(points, np.repeat(np.arange(len(points)), np.diff(candidates.offsets)), candidates.array)
     found = found.chosen(found.gaps <= round_off)
     places, is_outside = _closest(mesh.comm, found, len(points))
-    if snap and is_outside.any():
+    if snap and is_outside.any() and mesh.topology.cell_name() != "prism":  # whose facets are of two types
         near = _near_the_skin(mesh, cells, points, np.flatnonzero(is_outside), round_off)
         return _closest(mesh.comm, Places(*map(np.concatenate, zip(places, near, strict=True))), len(points))
     return places, is_outside
@@ -61,7 +61,9 @@ def coordinate_basis(mesh: Mesh, degree: int | None = None) -> basix.finite_elem
     """The element that maps the reference cell to those of the mesh, or its like of another degree."""
     cmap = mesh.geometry.cmaps[0]
     variant = basix.LagrangeVariant(cmap.variant)
-    return basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), degree or cmap.degree, variant)
+    lagrange = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), degree or cmap.degree, variant)
+    is_serendipity = degree is None and lagrange.dim != cmap.dim
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element if is_serendipity else lagrange
 
 
 class _Cells:
@@ -70,6 +72,8 @@ class _Cells:
         self._element, self._straight = coordinate_basis(mesh), coordinate_basis(mesh, 1)
         self._corners, self._topology = basix.geometry(mesh.basix_cell()), basix.topology(mesh.basix_cell())
         self._is_simplex = len(self._corners) == mesh.topology.dim + 1
+        # So many of the reference coordinates add up to 1 at most.
+        self._bounded = {"triangle": 2, "prism": 2, "tetrahedron": 3}.get(mesh.topology.cell_name(), 1)
 
     def bulge(self) -> float:
         """How far a curved cell may reach beyond the box around its nodes."""
@@ -103,11 +107,30 @@ class _Cells:
             if not len(moving):
                 break
             x_and_slopes = self._element.tabulate(1, X[moving])[..., 0].transpose(1, 0, 2) @ nodes[moving]
-            step = (x_and_slopes[:, :1] @ np.linalg.pinv(axes @ x_and_slopes[:, 1:]))[:, 0] @ axes
+            step = _least_squares(axes @ x_and_slopes[:, 1:], x_and_slopes[:, 0]) @ axes
             before, X[moving] = X[moving], np.clip(X[moving] - step, -0.5, 1.5)
             moving = moving[np.abs(X[moving] - before).max(axis=1) > _ROUND_OFF]  # X has no unit
         X = np.clip(X, 0, 1)
-        return X / np.maximum(X.sum(axis=1, keepdims=True), 1) if self._is_simplex else X
+        X[:, : self._bounded] /= np.maximum(X[:, : self._bounded].sum(axis=1, keepdims=True), 1)
+        return X
+
+
+@np.errstate(all="ignore")
+def _least_squares(vectors: Array, target: Array) -> Array:
+    """For each item, the weights of its few vectors that come nearest its target.
+
+    This is modified Gram-Schmidt: LAPACK is slow on such small matrices, and normal equations fail on thin cells.
+    """
+    left, count = [*vectors.swapaxes(0, 1), target], vectors.shape[1]
+    shares = np.zeros((count, count + 1, len(target)))
+    for i in range(count):
+        for j in range(i + 1, count + 1):
+            shares[i, j] = np.einsum("nx,nx->n", left[i], left[j]) / np.einsum("nx,nx->n", left[i], left[i])
+            left[j] = left[j] - shares[i, j, :, None] * left[i]
+    weights = shares[:, count]
+    for i in reversed(range(count)):
+        weights[i] -= (shares[i, i + 1 : count] * weights[i + 1 :]).sum(axis=0)
+    return np.nan_to_num(weights.T, posinf=0, neginf=0)
 
 
 def _closest(comm: MPI.Comm, places: Places, count: int) -> tuple[Places, np.ndarray]:

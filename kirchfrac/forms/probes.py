@@ -4,7 +4,6 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from kirchfrac.errors import InputError
 from kirchfrac.forms.location import locate
@@ -34,19 +33,21 @@ class Probes:
         self._space: fem.FunctionSpace | None = None
 
     def __call__(self, u: fem.Function) -> Array:
-        dofmap = u.function_space.dofmap
-        return self.of_rows(u.x.array[None, : dofmap.index_map.size_local * dofmap.index_map_bs], u.function_space)[0]
+        return self.of_rows(u.x.array[None], u.function_space)[0]
 
     def of_rows(self, rows: Array, V: fem.FunctionSpace) -> Array:
         """By row and probe, where each row holds the values that this rank owns of a function in V."""
+        values = np.zeros((len(rows), len(self.points)))
         if not len(self.points):
-            return np.zeros((len(rows), 0))
+            return values
         if V is not self._space:
-            self._space, (self._dofs, self._weights) = V, self._weights_in(V)
-        return global_sum(self._comm, (self._weights @ rows[:, self._dofs].T).T)
+            self._space, self._terms = V, self._terms_in(V)
+        points, starts, dofs, weights = self._terms
+        values[:, points] = np.add.reduceat(rows[:, dofs] * weights, starts, axis=1)
+        return global_sum(self._comm, values)
 
-    def _weights_in(self, V: fem.FunctionSpace) -> tuple[np.ndarray, sparse.csr_array]:
-        """The owned degrees of freedom that count, and their weights by probe."""
+    def _terms_in(self, V: fem.FunctionSpace) -> tuple[np.ndarray, ...]:
+        """The points that this rank adds to, where the terms of each start, and their owned dofs and weights."""
         numbering, block, places = V.dofmap.index_map, V.dofmap.index_map_bs, self._places
         weights, local = basis_values(V, places.cells, places.X).ravel(), V.dofmap.list[places.cells].ravel()
         points = np.repeat(places.points, V.dofmap.list.shape[1])
@@ -57,9 +58,9 @@ class Probes:
             for column in (points, dofs, weights)
         )
         dofs -= block * numbering.local_range[0]
-        is_owned = (dofs >= 0) & (dofs < block * numbering.size_local)
-        used, columns = np.unique(dofs[is_owned], return_inverse=True)
-        return used, sparse.csr_array((weights[is_owned], (points[is_owned], columns)), (len(self.points), len(used)))
+        owned = np.flatnonzero((dofs >= 0) & (dofs < block * numbering.size_local))
+        owned = owned[np.argsort(points[owned], kind="stable")]
+        return *np.unique(points[owned], return_index=True), dofs[owned], weights[owned]
 
 
 def basis_values(V: fem.FunctionSpace, cells: np.ndarray, X: Array) -> Array:

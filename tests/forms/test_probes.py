@@ -7,7 +7,7 @@ import drawing
 import numpy as np
 import pytest
 from cases import WORLD, owned, space
-from dolfinx import fem, mesh
+from dolfinx import fem, geometry, mesh
 
 import kirchfrac as kf
 from kirchfrac.forms.probes import Probes
@@ -98,3 +98,17 @@ def test_one_field_of_several_and_no_points():
     pair.interpolate(lambda x: x[:2])
     assert kf.evaluate(pair.sub(1), [(0.3, 0.8), (0.9, 0.1)]).tolist() == pytest.approx([0.8, 0.1])
     assert Probes(V.mesh, []).of_rows(np.ones((3, V.dofmap.index_map.size_local)), V).shape == (3, 0)
+
+
+@pytest.mark.skipif(WORLD.size > 1, reason="compares with DOLFINx's own search, which is local")
+@pytest.mark.parametrize(("cell_type", "dtype"), [("prism", np.float64), ("tetrahedron", np.float32)])
+def test_other_meshes_of_dolfinx(cell_type, dtype):
+    cube = mesh.create_unit_cube(WORLD, 3, 2, 2, mesh.CellType[cell_type], dtype=dtype)
+    u, random = fem.Function(fem.functionspace(cube, ("Lagrange", 1)), dtype=dtype), np.random.default_rng(5)
+    u.x.array[:], points = random.random(len(u.x.array)), random.random((40, 3)).astype(dtype)
+    candidates = geometry.compute_collisions_points(geometry.bb_tree(cube, 3), points)
+    holders = geometry.compute_colliding_cells(cube, candidates, points)
+    values = kf.evaluate(u, [*points, (1.1, 0.5, 0.5)])
+    assert values.mask.nonzero()[0].tolist() == [40]
+    expected = u.eval(points, holders.array[holders.offsets[:-1]]).ravel()
+    np.testing.assert_allclose(values[:40], expected, rtol=0, atol=100 * np.finfo(dtype).eps)
