@@ -1,11 +1,12 @@
 """Fields for ParaView.
 
-Neither format survives a kill, and VTX cannot be appended to. So until a run has finished, each
+Neither format is sure to survive a kill, and VTX cannot be appended to. So until a run has finished, each
 frame is also kept in a plain archive, from which a resumed run writes the files anew.
 """
 
 import errno
 import os
+import re
 import shutil
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -33,7 +34,8 @@ class Fields(ExitStack):
         self._folder, self._formats, self._comm = folder, formats, V.mesh.comm
         self._u = fem.Function(V, name="u")
         self._layout: int | None = None
-        self._xdmf = self._vtx = None
+        self._xdmf: _XDMFWriter | None = None
+        self._vtx: io.VTXWriter | None = None
         self._is_open = False
 
     def add(self, t: float, values: Array) -> None:
@@ -68,19 +70,14 @@ class Fields(ExitStack):
             self._open()
         set_values(self._u, values)
         if self._xdmf:
-            self._at_nodes.interpolate(self._u)
-            self._xdmf.write_function(self._at_nodes, t)
+            self._xdmf.write(t)
         if self._vtx:
             self._vtx.write(t)
 
     def _open(self) -> None:
-        mesh, self._is_open = self._u.function_space.mesh, True
-        if "xdmf" in self._formats:  # it holds values at the mesh's own nodes only
-            self._at_nodes = fem.Function(
-                fem.functionspace(mesh, ("Lagrange", mesh.geometry.cmaps[0].degree)), name="u"
-            )
-            self._xdmf = xdmf = self.enter_context(io.XDMFFile(self._comm, self._folder / "u.xdmf", "w"))
-            xdmf.write_mesh(mesh)
+        self._is_open = True
+        if "xdmf" in self._formats:
+            self._xdmf = self.enter_context(_XDMFWriter(self._folder / "u.xdmf", self._u))
         if "vtx" in self._formats:
             policy = io.VTXMeshPolicy.reuse
             self._vtx = self.enter_context(
@@ -96,3 +93,37 @@ class Fields(ExitStack):
             numbers += 3 * numbers + 4 * cells * V.dofmap.list.shape[1]
         if on_rank_0(self._comm, lambda: shutil.disk_usage(self._folder).free) < 8 * numbers + 2**17:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self._folder))
+
+
+class _XDMFWriter(ExitStack):
+    """The files can be opened after each frame. XDMF holds values at the nodes of cells up to second order."""
+
+    def __init__(self, path: Path, u: fem.Function) -> None:
+        super().__init__()
+        self._path, self._u = path, u
+        mesh = drawn = u.function_space.mesh
+        degree = min(mesh.geometry.cmaps[0].degree, 2)
+        self._at_nodes = self._drawn = fem.Function(fem.functionspace(mesh, ("Lagrange", degree)), name="u")
+        if degree < mesh.geometry.cmaps[0].degree:
+            cmap = fem.coordinate_element(mesh.topology.cell_type, degree, dtype=mesh.geometry.x.dtype)
+            drawn = fem.interpolate_geometry(mesh, cmap)
+            self._drawn = fem.Function(fem.functionspace(drawn, ("Lagrange", degree)), name="u")
+        self._file = self.enter_context(io.XDMFFile(mesh.comm, path, "w"))
+        self._file.write_mesh(drawn)
+
+    def write(self, t: float) -> None:
+        at_nodes, drawn = self._at_nodes, self._drawn
+        at_nodes.interpolate(self._u)
+        if drawn is not at_nodes:
+            drawn.x.array[drawn.function_space.dofmap.list] = at_nodes.x.array[at_nodes.function_space.dofmap.list]
+        self._file.write_function(drawn, t)
+        self._file.flush()
+        on_rank_0(drawn.function_space.mesh.comm, self._mend)
+
+    def _mend(self) -> None:
+        """DOLFINx writes the XML anew for each frame, and VTK's reader needs two changes to it.
+
+        It crashes on DOLFINx's namespace for XInclude, and rounds to single precision unless told otherwise.
+        """
+        text = self._path.read_bytes().replace(b'xmlns:xi="https:', b'xmlns:xi="http:', 1)
+        self._path.write_bytes(re.sub(rb'(Dimensions="[\d ]*") Format', rb'\1 Precision="8" Format', text))
