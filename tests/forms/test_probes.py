@@ -13,7 +13,6 @@ import kirchfrac as kf
 from kirchfrac.forms.probes import Probes
 from kirchfrac.runtime.parallel import on_rank_0
 
-pytestmark = pytest.mark.parallel
 folder = drawing.folder
 SCALES = [1e-9, 1e-6, 1.0, 1e9]
 SLOPE = np.array([1.0, -2.0, 0.5])
@@ -51,7 +50,7 @@ def test_thin_meshes_and_those_far_from_the_origin(lower, upper):
     np.testing.assert_allclose(Probes(u.function_space.mesh, lower + unit * size)(u), unit.prod(axis=1), atol=1e-8)
 
 
-@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("order", [pytest.param(1, marks=pytest.mark.parallel), 2])
 @pytest.mark.parametrize(("gdim", "tdim"), [(2, 1), (2, 2), (3, 2), (3, 3)], ids=["circle", "disc", "sphere", "ball"])
 def test_points_on_a_true_sphere_meet_its_faceted_mesh(folder, gdim, tdim, order):
     on_rank_0(WORLD, lambda: drawing.ball(folder / "ball.msh", gdim, tdim, order=order, size=0.4))
@@ -79,6 +78,7 @@ def test_every_point_inside_curved_cells_is_found(folder):
     ("family", "degree", "variant"),
     [("Lagrange", 4, "gll_warped"), ("DG", 3, "legendre"), ("serendipity", 3, "legendre")],
 )
+@pytest.mark.parallel
 def test_rows_and_functions_in_any_scalar_space(family, degree, variant):
     domain = mesh.create_unit_square(WORLD, 5, 4, mesh.CellType.quadrilateral, ghost_mode=mesh.GhostMode.none)
     element = basix.ufl.element(family, "quadrilateral", degree, basix.LagrangeVariant[variant])
@@ -92,6 +92,7 @@ def test_rows_and_functions_in_any_scalar_space(family, degree, variant):
     np.testing.assert_allclose(probes(ramp(u.function_space.mesh)), points @ SLOPE[:2], atol=1e-12)
 
 
+@pytest.mark.parallel
 def test_one_field_of_several_and_no_points():
     V, _ = space(4, 4)
     pair = fem.Function(fem.functionspace(V.mesh, ("Lagrange", 1, (2,))))

@@ -13,7 +13,6 @@ import kirchfrac as kf
 from kirchfrac.io.results.plots import plot_field
 from kirchfrac.runtime.parallel import on_rank_0
 
-pytestmark = pytest.mark.parallel
 folder = drawing.folder
 
 
@@ -52,7 +51,7 @@ def saved(folder, shape):
         ("disc", (0.76, 0.80)),
         ("two slabs", (0.99, 1)),
         ("sphere", (0.74, 0.82)),
-        ("network", (0.005, 0.06)),
+        pytest.param("network", (0.005, 0.06), marks=pytest.mark.parallel),
         ("network in space", (0.005, 0.08)),
     ],
 )

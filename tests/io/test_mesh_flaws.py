@@ -3,6 +3,7 @@
 import warnings
 
 import drawing
+import launch
 import meshio
 import numpy as np
 import pytest
@@ -14,7 +15,6 @@ import kirchfrac as kf
 from kirchfrac.io import read_mesh
 from kirchfrac.runtime.parallel import on_rank_0
 
-pytestmark = pytest.mark.parallel
 folder = drawing.folder
 approx = pytest.approx
 
@@ -70,8 +70,13 @@ def save(path, points, cells, is_wide, lines, tags=(1, 2, 3)):
     return tags
 
 
-@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 30), marks=pytest.mark.shipped)], ids=str)
-@pytest.mark.parametrize("name", FORMATS)
+def sweep(names, quick, long):
+    """Each name with a quick sweep and a long one. One of the quick ones also runs on several ranks."""
+    short = [pytest.param(name, quick, marks=[pytest.mark.parallel] * (name == "text.xdmf")) for name in names]
+    return short + [pytest.param(name, long, marks=pytest.mark.shipped) for name in names]
+
+
+@pytest.mark.parametrize(("name", "seeds"), sweep(FORMATS, range(2), range(2, 30)), ids=str)
 def test_any_numbering_any_tags_and_any_unit(folder, name, seeds):
     for seed in seeds:
         random = np.random.default_rng([seed, *name.encode()])
@@ -113,11 +118,10 @@ def versions(folder, name, spoil):
 
 
 SPOILT = [*FORMATS, "hdf5.h5", "text41.msh", "binary41.msh"]
-COUNTS = [12, pytest.param(300, marks=pytest.mark.shipped)]
+NOT_HDF5 = [name for name in SPOILT if not name.endswith((".med", ".exo", ".h5"))]
 
 
-@pytest.mark.parametrize("count", COUNTS)
-@pytest.mark.parametrize("name", SPOILT)
+@pytest.mark.parametrize(("name", "count"), sweep(SPOILT, 12, 300))
 def test_files_cut_short_are_called_so(folder, name, count):
     def cuts(whole):
         return [whole[:length] for length in np.random.default_rng(1).integers(1, len(whole), count)]
@@ -127,8 +131,7 @@ def test_files_cut_short_are_called_so(folder, name, count):
         assert "cut short" in message or (tagged and total(tagged) == approx(1 if "41" in name else 6)), message
 
 
-@pytest.mark.parametrize("count", COUNTS)
-@pytest.mark.parametrize("name", [name for name in SPOILT if not name.endswith((".med", ".exo", ".h5"))])
+@pytest.mark.parametrize(("name", "count"), sweep(NOT_HDF5, 12, 300))
 def test_changed_bytes_give_a_mesh_or_an_error_that_names_the_file(folder, name, count):
     def changes(whole):
         random = np.random.default_rng(2)
@@ -179,6 +182,7 @@ def test_doubtful_meshes_are_read_with_a_warning(folder, points, cells, message)
         assert read_plain(folder, points, cells).mesh.topology.dim == 2
 
 
+@pytest.mark.parallel
 def test_odd_but_sound_meshes_pass_in_silence(folder):
     assert total(read_plain(folder, SQUARE, {"triangle": [[0, 1, 2], [2, 1, 0]]})) == approx(0.5)
     assert total(read_plain(folder, SQUARE, {"quad": [[0, 1, 2, 3], [1, 4, 2, 2]]})) == approx(1.5)
@@ -186,6 +190,7 @@ def test_odd_but_sound_meshes_pass_in_silence(folder):
     assert total(read_plain(folder, np.multiply(SQUARE, (1, 1e-9)), {"quad": [[0, 1, 2, 3]]})) / 1e-9 == approx(1)
 
 
+@pytest.mark.parallel
 def test_a_network_branches(folder):
     """Three arms, held at their ends, under a unit source: u = (1 - r^2) / 2 along each."""
     arms = np.array([(1, 0), (0, 1), (-0.6, -0.8)])
@@ -195,6 +200,7 @@ def test_a_network_branches(folder):
     assert kf.solve(problem, [0, 1e12], probes=[(0, 0), (-0.3, -0.4)]).probes[-1] == approx([0.5, 0.375])
 
 
+@pytest.mark.parallel
 def test_an_arc_leaves_its_centre_unused(folder):
     def draw():
         with drawing.saved(folder / "a.msh", 2, SaveAll=1, order=2) as model:
@@ -245,3 +251,11 @@ def test_one_name_for_two_groups_means_both(folder):
     on_rank_0(WORLD, lambda: drawing.two_materials(folder / "a.msh"))
     on_rank_0(WORLD, lambda: (folder / "b.msh").write_text((folder / "a.msh").read_text().replace("far end", "inlet")))
     assert total(read_mesh(folder / "b.msh"), boundary="inlet") == approx(2)
+
+
+@pytest.mark.shipped
+def test_all_of_meshes_probes_and_plots_on_three_ranks():
+    """The default run starts only a few of them under mpiexec."""
+    files = ["io/test_mesh_flaws", "io/test_mesh_formats", "io/test_field_plots", "forms/test_probes"]
+    arguments = ["-m", "mpi4py", "-m", "pytest", "-xq", "-p", "no:cacheprovider", *(f"tests/{f}.py" for f in files)]
+    assert " passed" in launch.python(*arguments, ranks=3, cwd=launch.ROOT, timeout=900).stdout

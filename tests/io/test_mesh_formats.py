@@ -15,7 +15,6 @@ import kirchfrac as kf
 from kirchfrac.io import read_mesh
 from kirchfrac.runtime.parallel import on_rank_0
 
-pytestmark = pytest.mark.parallel
 folder = drawing.folder
 approx = pytest.approx
 
@@ -91,6 +90,43 @@ def test_curved_cells_of_each_order(folder, name, dimension, options, tolerance)
     assert total(read_mesh(folder / name)) == approx(np.pi * (dimension + 1) / 3, rel=tolerance)
 
 
+@pytest.mark.parametrize(
+    ("dimension", "options"),
+    [
+        (2, {"version": 4.0}),
+        *[(2, {"version": v, "binary": b, "SaveParametric": 1}) for v in (2.2, 4.1) for b in (False, True)],
+        *[(2, {"version": v, "binary": b, "partitions": 3}) for v in (2.2, 4.1) for b in (False, True)],
+        (3, {"partitions": 4, "PartitionCreateGhostCells": 1}),
+        (2, {"FirstNodeTag": 2_000_000_000, "version": 2.2, "binary": True}),
+    ],
+    ids=str,
+)
+def test_gmsh_options_change_no_group(folder, dimension, options):
+    on_rank_0(WORLD, lambda: drawing.two_materials(folder / "a.msh", dimension, **options))
+    tagged = read_mesh(folder / "a.msh")
+    assert regions(tagged) == {"soft": 0.5, "hard": 0.5, "all": 1}
+    assert boundaries(tagged) == {"inlet": 1, "far end": 1, 7: 2}
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("has_groups", [False, True])
+def test_gmsh_4_as_meshio_writes_it(folder, binary, has_groups):
+    tags = {"gmsh:physical": [[5] * 4], "gmsh:geometrical": [[1] * 4]}
+    tags = {"cell_data": tags, "point_data": {"gmsh:dim_tags": [(2, 1)] * 6}} if has_groups else {}
+    plate = meshio.Mesh(BRICK_POINTS[:6], [("triangle", PLATE)], **tags)
+    on_rank_0(WORLD, lambda: plate.write(folder / "a.msh", "gmsh", binary=binary))
+    tagged = read_mesh(folder / "a.msh")
+    assert (total(tagged), regions(tagged)) == (approx(6), {5: 6} if has_groups else {})
+
+
+def test_a_gmsh_node_may_come_twice_in_one_place(folder):
+    text = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n7 0 0 0\n9 2 0 0\n9 {} 0 0\n$EndNodes\n"
+    text += "$Elements\n1\n1 1 0 7 9\n$EndElements\n"
+    assert total(read_mesh(written(folder / "a.msh", text.format(2)))) == approx(2)
+    with pytest.raises(kf.InputError, match="defines node 9 twice"):
+        read_mesh(written(folder / "a.msh", text.format(3)))
+
+
 @pytest.mark.parametrize("suffix", ["xdmf", "vtu", "msh"])
 @pytest.mark.parametrize("is_renumbered", [False, True])
 def test_facets_in_a_second_file(folder, suffix, is_renumbered):
@@ -105,6 +141,7 @@ def test_facets_in_a_second_file(folder, suffix, is_renumbered):
     assert (regions(tagged), boundaries(tagged)) == ({1: 200, 2: 400}, {11: 30, 12: 20, 13: 20})
 
 
+@pytest.mark.parallel
 def test_facet_files_that_do_not_fit(folder):
     cells = write(folder / "cells.xdmf", PLATE_POINTS, "triangle", PLATE, [1, 1, 2, 2])
     elsewhere = write(folder / "elsewhere.xdmf", PLATE_POINTS + 0.3, "line", [[0, 3]], [11])
@@ -135,6 +172,7 @@ def test_dolfinx_writes_tags_without_their_mesh(folder, cell_type):
         read_mesh(folder / "facets.xdmf")
 
 
+@pytest.mark.parallel
 def test_xdmf_takes_the_data_that_it_names(folder):
     for name, length in [("mesh", 1), ("long", 7)]:
         with io.XDMFFile(WORLD, folder / f"{name}.xdmf", "w") as file:
@@ -163,6 +201,7 @@ def test_vtk_in_pieces_is_not_read_in_part(folder):
         read_mesh(written(folder / "b.vtu", text.replace(piece, 2 * piece)))
 
 
+@pytest.mark.parallel
 def test_med_families_and_groups(folder):
     plate = meshio.Mesh(
         PLATE_POINTS,
@@ -259,6 +298,9 @@ def test_exodus_blocks_and_side_sets(folder):
     assert boundaries(corner) == {1: 1.5, 2: 3.5, 3: 3, 4: 1}
     plate = exodus(folder / "c.g", PLATE_POINTS, "TRI3", [PLATE[:2], PLATE[2:]], [(1, 1), (3, 2)])
     assert boundaries(plate) == {1: 1, 2: 2}
+    for name, first in [("e.exo", 1), ("f.exo", 3)]:
+        flat = exodus(folder / name, BRICK_POINTS[:6], "TRI3", [PLATE], [(1, first), (3, first + 1)])
+        assert boundaries(flat) == {1: 1, 2: 2}
     shell = exodus(folder / "d.exo", BRICK_POINTS, "SHELL4", [[[0, 1, 7, 6]]], [(1, 3), (1, 4)])
     assert boundaries(shell) == {1: 1, 2: 3}
 

@@ -37,11 +37,6 @@ def heat_through(tagged, inlet, outlet, regions):
     [
         *[(2, {"version": v, "binary": b, "order": o}) for v in (2.2, 4.1) for b in (False, True) for o in (1, 2)],
         (2, {"SaveAll": 1}),
-        (2, {"version": 4.0}),
-        *[(2, {"version": v, "binary": b, "SaveParametric": 1}) for v in (2.2, 4.1) for b in (False, True)],
-        *[(2, {"version": v, "binary": b, "partitions": 3}) for v in (2.2, 4.1) for b in (False, True)],
-        (3, {"partitions": 4, "PartitionCreateGhostCells": 1}),
-        (2, {"FirstNodeTag": 2_000_000_000, "version": 2.2, "binary": True}),
         (2, {"RecombineAll": 1, "SubdivisionAlgorithm": 1, "order": 2}),
         (3, {"order": 2, "binary": True}),
         (3, {"SubdivisionAlgorithm": 2, "version": 2.2, "MeshSizeFactor": 3}),

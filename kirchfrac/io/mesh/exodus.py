@@ -42,9 +42,8 @@ def read_exodus(path: Path) -> Contents:
         nodes = np.atleast_2d(arrays[f"connect{number}"]).astype(np.int64) - 1
         if kind == "hexahedron" and nodes.shape[1] in (20, 27):
             nodes = nodes[:, _HEXAHEDRON_TO_VTK[: nodes.shape[1]]]
-        # The first two sides of a shell are its faces.
-        is_shell = "SHELL" in types[number] or (kind == "triangle" and len(axes) == 3 and found.points[:, 2].any())
-        blocks.append((kind, nodes, 3 if is_shell else 1))
+        is_shell = "SHELL" in types[number] or (kind == "triangle" and _are_shells(found.points, arrays))
+        blocks.append((kind, nodes, 3 if is_shell else 1))  # the first two sides of a shell are its faces
         found.elements.append(block := elements(SHAPES[kind], nodes))
         found.groups.append(block.group(tag, name))
     for number, tag, name in _numbered(arrays, "elem_ss", "ss"):
@@ -58,6 +57,12 @@ def read_exodus(path: Path) -> Contents:
     for number, tag, name in _numbered(arrays, "node_ns", "ns"):
         found.node_sets.append(Group(0, tag, name, arrays[f"node_ns{number}"] - 1))
     return found
+
+
+def _are_shells(points: np.ndarray, arrays: dict[str, Any]) -> bool:
+    """Triangles with three coordinates are, but some programs number the edges of flat ones from 1 all the same."""
+    sides = {side for key, values in arrays.items() if key.startswith("side_ss") for side in values.tolist()}
+    return points.shape[1] == 3 and bool(points[:, 2].any() or sides & {4, 5} or not sides & {1, 2})
 
 
 def _numbered(arrays: dict[str, Any], prefix: str, kind: str) -> Iterator[tuple[int, int, str]]:

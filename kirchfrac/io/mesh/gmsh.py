@@ -101,6 +101,9 @@ def read_gmsh(path: Path) -> Contents:
         for dimension, tag, name in re.findall(r'(\d+)\s+(-?\d+)\s+"(.*)"', body.decode(errors="replace"))
     }
     labels, points = map(np.concatenate, zip(*nodes, strict=True))
+    if len(np.unique(labels)) < len(labels):  # joined files may repeat a node, which is harmless in the same place
+        once = np.unique(np.column_stack([labels, points]), axis=0, return_index=True)[1]
+        labels, points = labels[once], points[once]
     found = Contents(points, [])
     indices = indices_of(np.concatenate([rows.ravel() for _, rows, _ in blocks]), labels.ravel())
     parts = np.split(indices, np.cumsum([rows.size for _, rows, _ in blocks])[:-1])
