@@ -8,6 +8,7 @@ from kirchfrac.model.conditions import Dirichlet, Flux, by_region
 from kirchfrac.model.problem import Memory, Problem
 from kirchfrac.runtime.stats import Stats
 from kirchfrac.schemes import graded_times
+from kirchfrac.schemes.radau import Radau
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.derivative import CaputoDerivative
 from kirchfrac.stepping.results import Result, Step
@@ -23,6 +24,7 @@ __all__ = [
     "KirchfracWarning",
     "Memory",
     "Problem",
+    "Radau",
     "Result",
     "SolveError",
     "Stats",

@@ -1,101 +1,166 @@
-"""The memory operator: sums of B(t, s_i, U_i, v) for the price of a few matrix products."""
+"""The memory term's form B(t, s, u, v), as a few matrices times scalar kernels."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 
 from kirchfrac.errors import InputError
-from kirchfrac.forms.assembly import Assembler
+from kirchfrac.forms.coupling import Coupling, Operator, Remembered
+from kirchfrac.forms.kernel_samples import KernelFormulas, joined
 from kirchfrac.forms.mixed_kernel import MixedKernel
+from kirchfrac.forms.operators import Operators
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.grids import thinned
-from kirchfrac.fractional.volterra import report_exact_sum
+from kirchfrac.fractional.merging import report_exact_sum
+from kirchfrac.fractional.panels import Kernels
+from kirchfrac.fractional.volterra import Quadrature
 from kirchfrac.symbolic.separation import is_one, separated, switches_in_time
-from kirchfrac.symbolic.symbols import Expr
-from kirchfrac.symbolic.tape import Evaluator
+from kirchfrac.symbolic.symbols import Expr, Time
+
+
+class _Component(NamedTuple):
+    """A scalar coefficient, and the product of u and v that it multiplies."""
+
+    coefficient: Expr
+    integrand: Expr
+    plain_matrix: str = ""  # the attribute of `Operators` that is the integrand's matrix, if any is
 
 
 class MemoryOperator:
-    """B, for the times in `future`. Creating and applying it are collective.
+    """B, for the times in `future`. All is collective.
 
     Each distinct factor c(t, s) of the coefficients gets one matrix. What is left, such as
     exp(-x (t - s)), is a `MixedKernel`, which is approximated only if `fast`.
 
     Attributes:
-        compresses: Whether `kernels` show all that B does, so that the past may be merged.
+        kernels: Scalar kernels that together show how B varies.
+        compresses: Whether they show all that B does, so that the past may be merged.
+        breaks: The times t at which B jumps or kinks.
     """
 
-    def __init__(self, assembler: Assembler, coefficients: dict[str, Expr], future: Array, *, fast: bool) -> None:
-        self._assembler = assembler
-        products: dict[Expr, Expr] = {}
-        others: dict[Expr, Expr] = {}
-        for coefficient, integrand in _components(coefficients, assembler.trial, assembler.test):
-            for time, space, mixed in separated(coefficient):
+    def __init__(self, operators: Operators, coefficients: dict[str, Expr], future: Array, *, fast: bool) -> None:
+        self._operators, self._assembler = operators, (assembler := operators.assembler)
+        products: dict[Expr, list[_Component]] = {}
+        others: dict[Expr, list[_Component]] = {}
+        for component in _components(coefficients, assembler.trial, assembler.test):
+            for time, space, mixed in separated(component.coefficient):
                 group = products if is_one(mixed) else others
-                group[time * mixed] = group.get(time * mixed, 0) + space * integrand
+                group.setdefault(time * mixed, []).append(component._replace(coefficient=space))
         self.is_zero = not (products or others)
-        self._factors = Evaluator(list(products))
-        self._matrices = [assembler.matrix(assembler.form(part * assembler.dx)) for part in products.values()]
-        self._mixed = [MixedKernel(assembler, kernel, part) for kernel, part in others.items()]
-        if not self.is_zero:
-            self._check_finite(thinned(future, 64), " or ".join(f"memory.{name}" for name in coefficients))
+        if self.is_zero:
+            return
+        T, lag = float(future[-1]), Time(assembler.mesh, "lag")
+        self._matrices = [self._operator(parts) for parts in products.values()]
+        self._mixed = [
+            MixedKernel(assembler, KernelFormulas([kernel], lag, T), _summed(parts), _is_symmetric(parts))
+            for kernel, parts in others.items()
+        ]
+        self._factors = KernelFormulas(list(products), lag, T)
+        self._check_finite(thinned(future, 64), " or ".join(f"memory.{name}" for name in coefficients))
         self.compresses = fast and self._prepare_compression([*products, *others], future)
+        families = [self._factors.kernels(np.empty((0, 1)))] if products else []
+        self.kernels = joined([*families, *(kernel.kernels() for kernel in self._mixed)])
+        self.kernels.learn_cuts(T)
+        self.breaks = np.concatenate([self._factors.breaks, *(kernel.formulas.breaks for kernel in self._mixed)])
+
+    def _operator(self, parts: list[_Component]) -> Operator:
+        if len(parts) == 1 and parts[0].plain_matrix and is_one(parts[0].coefficient):
+            return Operator(getattr(self._operators, parts[0].plain_matrix), is_symmetric=True)
+        assembler = self._assembler
+        return Operator(assembler.matrix(assembler.form(_summed(parts) * assembler.dx)), _is_symmetric(parts))
 
     def _prepare_compression(self, kernels: list[Expr], future: Array) -> bool:
-        if any(map(switches_in_time, kernels)):  # samples cannot show what a switch does between them
+        if any(map(switches_in_time, kernels)):  # no few nodes can stand for a switch that moves among them
             report_exact_sum("it switches, jumps or kinks in t or s")
+            return False
+        if not np.isfinite(self._samples(future[-1:], np.zeros(1))).all():  # its largest value would hide the others
+            report_exact_sum("it is not finite at s = 0")
             return False
         if not all(kernel.separate(future) for kernel in self._mixed):
             report_exact_sum("its shape in x changes too much with t and s")
             return False
         return True
 
+    def _samples(self, t: Array, s: Array) -> Array:
+        factors = self._factors.values(np.empty((0, 1)))(t, s, t - s)
+        return np.concatenate([factors, *(kernel.samples(t, s) for kernel in self._mixed)])
+
     def _check_finite(self, times: Array, names: str) -> None:
-        if not (finite := np.isfinite(self.kernels(times, times)).all(axis=0)).all():
+        if not (finite := np.isfinite(self._samples(times, times)).all(axis=0)).all():
             raise InputError(
                 f"{names} is singular or undefined at s = t = {times[~finite][0]:g}. The quadrature rule "
                 "needs a kernel that is finite there: shift it, as in (t - s + 1e-3) ** -0.5."
             )
 
-    def kernels(self, t: Array | float, s: Array) -> Array:
-        """Scalar kernels, along a new first axis, that together show how B varies. Not collective."""
-        values = self._factor_values(t, s)
-        return np.concatenate([values, *(kernel.samples(t, s) for kernel in self._mixed)])
+    def remembered(self, rule: Quadrature, times: Array, last_stage: float, start: Array) -> Remembered:
+        """The integrals up to `times`, in a step from the values `start`, over the past that `rule` holds."""
+        weights, first = rule.weights(self.kernels, times, last_stage), len(self._matrices)
+        operators, shares, parts = list(self._matrices), [weights[:first]], []
+        for kernel in self._mixed:
+            own, first = weights[first : first + kernel.sample_count], first + kernel.sample_count
+            if kernel.is_separated_for(own):
+                operators += kernel.operators
+                shares.append(own[: len(kernel.operators)])
+            else:
+                parts.append(kernel.pointwise(rule, times, last_stage, start))
+        weights, stored = np.concatenate(shares) if self._mixed else weights, len(rule.rows)
+        past, new = weights[..., :stored], weights[..., stored:]
+        sums = past.reshape(len(past) * len(times), stored) @ rule.rows
+        sums += np.outer(new.sum(axis=2), start)
+        load = np.zeros((len(times), len(start)))
+        for index, vector in enumerate(sums):
+            load[index % len(times)] += self.times(operators[index // len(times)], vector)
+        couplings = [Coupling(*pair) for pair in zip(operators, new, strict=True) if pair[1].any()]
+        for part in parts:
+            load += part.load
+            couplings += part.couplings
+        return Remembered(load, couplings)
 
-    def _factor_values(self, t: Array | float, s: Array) -> Array:
-        values = np.empty((len(self._matrices), *np.broadcast(t, s).shape))
-        for index, value in enumerate(self._factors(t, s)):
-            values[index] = value
-        return values
+    def times(self, operator: Operator, vector: Array) -> Array:
+        if self._operators.is_floating and operator.matrix is self._operators.gradient:
+            return self._operators.product(operator.matrix, vector)  # which keeps the mean free of round-off
+        return self._assembler.times(operator.matrix, vector)
 
-    def apply(self, t: float, nodes: Array, weights: Array, vectors: Array) -> Array:
-        """The sum of weights[i] * B(t, nodes[i], vectors[i], v)."""
-        sums = (self._factor_values(t, nodes) * weights) @ vectors
-        parts = [
-            *map(self._assembler.times, self._matrices, sums),
-            *(kernel.apply(t, nodes, weights, vectors) for kernel in self._mixed),
-        ]
-        return sum(parts[1:], start=parts[0])
+    def at(self, t: float, s: float, vector: Array) -> Array:
+        """B(t, s, vector, v)."""
+        return self.remembered(_OneNode(s, vector[None]), np.array([t]), t, 0 * vector).load[0]
+
+
+class _OneNode(NamedTuple):
+    node: float
+    rows: Array
+
+    def weights(self, kernels: Kernels, times: Array, last_stage: float) -> Array:
+        values = kernels.values(times, np.array([self.node]), times - self.node)
+        return np.stack([values, 0 * values], axis=2)
 
 
 def memory_integrand(coefficients: dict[str, Expr], u: Expr, v: Expr) -> Expr:
     """B(t, s, u, v), before it is integrated over the domain."""
-    return sum(coefficient * integrand for coefficient, integrand in _components(coefficients, u, v))
+    return _summed(_components(coefficients, u, v))
 
 
-def _components(coefficients: dict[str, Expr], u: Expr, v: Expr) -> Iterator[tuple[Expr, Expr]]:
-    """Each scalar coefficient with the product of u and v that it multiplies."""
+def _summed(parts: Iterable[_Component]) -> Expr:
+    return sum(part.coefficient * part.integrand for part in parts)
+
+
+def _is_symmetric(parts: list[_Component]) -> bool:
+    return all(part.plain_matrix for part in parts)
+
+
+def _components(coefficients: dict[str, Expr], u: Expr, v: Expr) -> Iterator[_Component]:
     grad_u, grad_v = ufl.grad(u), ufl.grad(v)
     if (b2 := coefficients.get("b2")) is not None:
         if b2.ufl_shape:
             for i, j in itertools.product(range(len(grad_v)), repeat=2):
-                yield b2[i, j], grad_u[j] * grad_v[i]
+                yield _Component(b2[i, j], grad_u[j] * grad_v[i])
         else:
-            yield b2, ufl.dot(grad_u, grad_v)
+            yield _Component(b2, ufl.dot(grad_u, grad_v), "gradient")
     if (b1 := coefficients.get("b1")) is not None:
         for i in range(len(grad_v)):
-            yield (b1[i] if b1.ufl_shape else b1), -u * grad_v[i]
+            yield _Component(b1[i] if b1.ufl_shape else b1, -u * grad_v[i])
     if (b0 := coefficients.get("b0")) is not None:
-        yield b0, u * v
+        yield _Component(b0, u * v, "mass")

@@ -6,67 +6,123 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 from scipy.linalg import lu_factor, lu_solve
 
 from kirchfrac.forms.assembly import Assembler, set_values
+from kirchfrac.forms.coupling import Coupling, Operator, Remembered
+from kirchfrac.forms.kernel_samples import KernelFormulas
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.grids import thinned
+from kirchfrac.fractional.merging import TOLERANCE
+from kirchfrac.fractional.panels import Kernels
 from kirchfrac.fractional.skeleton import skeleton
-from kirchfrac.fractional.volterra import TOLERANCE
-from kirchfrac.symbolic.separation import Dependence
-from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
-from kirchfrac.symbolic.tape import Evaluator
+from kirchfrac.fractional.volterra import Quadrature
+from kirchfrac.runtime.parallel import together
+from kirchfrac.symbolic.symbols import Expr
 
 _POOL = 400
 _MOST_MATRICES = 64
 _WITNESSES = 4
 _ROUNDS = 6
+_POINTS_AT_ONCE = {False: 512, True: 32}  # they share their cuts, so few if each has a switch of its own
 
 
 class MixedKernel:
-    """The form kernel(x, t, s) * integrand * dx. All but `samples` is collective.
+    """The form kernel(x, t, s) * integrand * dx. All but `samples` and `kernels` is collective.
 
-    A point x is known here by its features: the values of the kernel's parts that depend on x alone.
-    As created, the form is assembled for each node s. After `separate`, it is
+    As created, the kernel is integrated in s at every quadrature point x. After `separate`, it is
 
         kernel(x, t, s) = sum_k cardinal_k(x) kernel(x_k, t, s)
 
     with one matrix for each k. That is checked at a few other points x whenever it is used.
+
+    Attributes:
+        operators: Those matrices.
     """
 
-    def __init__(self, assembler: Assembler, kernel: Expr, integrand: Expr) -> None:
-        self._assembler, self._kernel, self._integrand = assembler, kernel, integrand
-        depends = Dependence()
-        self._evaluate = Evaluator([kernel], is_field=lambda node: depends(node) == {"x"} and _is_number(node))
+    def __init__(self, assembler: Assembler, formulas: KernelFormulas, integrand: Expr, is_symmetric: bool) -> None:
+        self._assembler, self.formulas = assembler, formulas
+        self._integrand, self._is_symmetric = integrand, is_symmetric
         self._points = self._pool(self._features())
-        self._matrices: list[PETSc.Mat] = []
+        self.operators: list[Operator] = []
         self._at_witnesses = np.empty((0, 0))
+        self._reused: list[PETSc.Mat] = []
+
+    @property
+    def sample_count(self) -> int:
+        return self._points.shape[1]
 
     def samples(self, t: Array | float, s: Array) -> Array:
         """The kernel at the chosen points x, along a new first axis."""
         return self._values(self._points, t, s)
 
-    def apply(self, t: float, nodes: Array, weights: Array, vectors: Array) -> Array:
-        total = np.zeros(self._assembler.size)
-        if self._matrices:
-            values, witnesses = np.split(self.samples(t, nodes), [len(self._matrices)])
-            if np.abs(self._at_witnesses @ values - witnesses).max() <= TOLERANCE * np.abs(values).max():
-                sums = (values * weights) @ vectors
-                return sum(map(self._assembler.times, self._matrices, sums), start=total)
-        u, form, symbols = self._action
-        for s, weight, vector in zip(nodes, weights, vectors, strict=True):
-            set_time(symbols, t, s)
-            set_values(u, vector)
-            total += weight * self._assembler.vector(form)
-        return total
+    def kernels(self) -> Kernels:
+        """At the chosen points: the x_k, then those for the check."""
+        return self.formulas.kernels(self._points)
+
+    def is_separated_for(self, weights: Array) -> bool:
+        """Whether the matrices serve for these integrals of `kernels`."""
+        if not self.operators:
+            return False
+        values, witnesses = np.split(weights.reshape(len(weights), -1), [len(self.operators)])
+        return not np.abs(self._at_witnesses @ values - witnesses).max() > TOLERANCE * np.abs(values).max()
+
+    def pointwise(self, rule: Quadrature, times: Array, last_stage: float, start: Array) -> Remembered:
+        """With one assembly for each time and stored vector. The matrices are good until the next call."""
+        assembler, (weight, places, _) = self._assembler, self._weighted_form
+        u, action = self._action
+        chunks, which = self._distinct_points
+        load = np.zeros((len(times), assembler.size))
+        couplings: list[Coupling] = []
+        for index in range(len(times)):
+            with together(assembler.comm):
+                parts = [rule.weights(chunk, times[index : index + 1], last_stage)[:, 0] for chunk in chunks]
+            past, new = np.split(np.concatenate(parts).T, [len(rule.rows)])
+            for values, vector in zip([*past, new.sum(axis=0)], [*rule.rows, start], strict=True):
+                weight.x.array[places] = values[which]
+                set_values(u, vector)
+                load[index] += assembler.vector(action)
+            for stage, values in enumerate(new):
+                weight.x.array[places] = values[which]
+                unit = np.zeros((len(times), len(new)))
+                unit[index, stage] = 1
+                couplings.append(Coupling(Operator(self._reassembled(len(couplings)), self._is_symmetric), unit))
+        return Remembered(load, couplings)
 
     @cached_property
-    def _action(self) -> tuple[fem.Function, fem.Form, list[Time]]:
+    def _weighted_form(self) -> tuple[fem.Function, np.ndarray, fem.Form]:
+        """A weight at the quadrature points, where those lie in it, and the bilinear form with that weight."""
         assembler = self._assembler
-        u = fem.Function(assembler.V)
-        form = assembler.form(ufl.action(self._kernel * self._integrand * assembler.dx, u))
-        return u, form, terminals(self._kernel, Time)
+        element = basix.ufl.quadrature_element(assembler.mesh.basix_cell(), degree=assembler.degree)
+        weight = fem.Function(fem.functionspace(assembler.mesh, element))
+        places = weight.function_space.dofmap.list[: assembler.cells].ravel()
+        return weight, places, assembler.form(weight * self._integrand * assembler.dx)
+
+    @cached_property
+    def _action(self) -> tuple[fem.Function, fem.Form]:
+        assembler, u = self._assembler, fem.Function(self._assembler.V)
+        return u, assembler.form(ufl.action(self._weighted_form[0] * self._integrand * assembler.dx, u))
+
+    @cached_property
+    def _distinct_points(self) -> tuple[list[Kernels], np.ndarray]:
+        """The kernel at each distinct column of features, and which of them each quadrature point has."""
+        # A rank without cells needs a point too, to learn the shape of the weights.
+        features, which = np.unique(np.hstack([self._points[:, :1], self._features()]), axis=1, return_inverse=True)
+        count = _POINTS_AT_ONCE[self.formulas.switches_in_space]
+        chunks = [features[:, first : first + count] for first in range(0, features.shape[1], count)]
+        return [self.formulas.kernels(chunk) for chunk in chunks], which.ravel()[1:]
+
+    def _reassembled(self, index: int) -> PETSc.Mat:
+        form = self._weighted_form[2]
+        if index == len(self._reused):
+            self._reused.append(self._assembler.matrix(form))
+        else:
+            self._reused[index].zeroEntries()
+            fem_petsc.assemble_matrix(self._reused[index], form).assemble()
+            self._assembler.stats.matrix_assemblies += 1
+        return self._reused[index]
 
     def separate(self, future: Array) -> bool:
         """Choose the x_k from a pool, try them at every quadrature point, and pool the worst.
@@ -110,18 +166,14 @@ class MixedKernel:
         return np.hstack(comm.allgather(np.hstack(worst))), max(comm.allgather(largest))
 
     def _assemble(self, cardinals: Array) -> None:
-        assembler = self._assembler
-        element = basix.ufl.quadrature_element(assembler.mesh.basix_cell(), degree=assembler.degree)
-        cardinal = fem.Function(fem.functionspace(assembler.mesh, element))
-        places = cardinal.function_space.dofmap.list[: assembler.cells].ravel()
-        form = assembler.form(cardinal * self._integrand * assembler.dx)
+        weight, places, form = self._weighted_form
         for values in cardinals:
-            cardinal.x.array[places] = values
-            self._matrices.append(assembler.matrix(form))
+            weight.x.array[places] = values
+            self.operators.append(Operator(self._assembler.matrix(form), self._is_symmetric))
 
     def _features(self) -> Array:
         """One row for each feature, one column for each of this rank's quadrature points."""
-        fields = self._evaluate.fields
+        fields = self.formulas.fields
         values = self._assembler.tabulate(ufl.as_vector(fields), self._assembler.points)
         return np.ascontiguousarray(values.reshape(-1, len(fields)).T)
 
@@ -134,13 +186,7 @@ class MixedKernel:
         return np.unique(np.hstack(comm.allgather(features)), axis=1)
 
     def _values(self, features: Array, t: Array | float, s: Array | float) -> Array:
-        shape = np.broadcast(t, s).shape
-        (values,) = self._evaluate(t, s, features.reshape(*features.shape, *[1] * len(shape)))
-        return values
-
-
-def _is_number(node: Expr) -> bool:
-    return not isinstance(node, ufl.classes.Condition)
+        return self.formulas.values(features)(np.asarray(t), np.asarray(s), np.subtract(t, s))
 
 
 def _spread_beside(taken: list[int], count: int) -> list[int]:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 type Array = NDArray[np.float64]
+type Indices = NDArray[np.intp]
 
 # What a checkpoint holds. A key that ends in "rows" has one column for each degree of freedom of
 # this rank; any other entry is the same on all ranks.
@@ -36,10 +37,11 @@ class Stack:
         """A view, good until the stack changes."""
         return self._store[: self._count]
 
-    def append(self, vector: Array) -> None:
-        self._reserve(self._count + 1)
-        self._store[self._count] = vector
-        self._count += 1
+    def extend(self, rows: Array) -> None:
+        count = self._count + len(rows)
+        self._reserve(count)
+        self._store[self._count : count] = rows
+        self._count = count
 
     def assign(self, rows: Array) -> None:
         self._reserve(len(rows))

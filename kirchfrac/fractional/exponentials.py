@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
-from scipy.special import exprel, hyp1f1
+from scipy.special import exprel, hyp1f1, ive
 
 from kirchfrac.errors import SolveError
 from kirchfrac.fractional.arrays import Array
@@ -16,6 +16,7 @@ _SPACING = 0.36  # of log(rate); the trapezoidal rule errs by about exp(-pi^2 / 
 _DECAYED = 26.0  # a mode with rate * lag beyond this is below the tolerance
 _SLOW = 6.0  # modes with rate * horizon below this are merged into a few
 _MERGED_MODES = 8
+_STEEP = 1e9  # rate * step, beyond which SciPy's Bessel functions give up and two terms are exact
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,15 @@ class Exponentials:
         series = small / 12 * hyp1f1(2.0, 4.0, -small)
         closed = ((1 + np.exp(-large)) / 2 - exprel(-large)) / large
         return np.exp(-rates * gaps) * np.where(z < 2, series, closed)
+
+    def moments(self, gaps: Array, steps: Array, count: int) -> Array:
+        """The mean of exp(-z (1 - x)) P_k(x) is exp(-z / 2) i_k(z / 2), with a spherical Bessel function."""
+        rates, degrees = self.rates[:, None, None], np.arange(count)
+        z = np.maximum(rates * steps[:, None], 1e-30)
+        moderate = np.minimum(z, _STEEP)
+        bessel = np.sqrt(np.pi / moderate) * ive(degrees + 0.5, moderate / 2)
+        steep = (1 - degrees * (degrees + 1) / np.maximum(z, _STEEP)) / z
+        return np.exp(-rates * gaps[:, None]) * np.where(z < _STEEP, bessel, steep)
 
 
 class PowerSum:

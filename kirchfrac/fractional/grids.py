@@ -42,7 +42,7 @@ def checked_times(times: ArrayLike) -> Array:
     return grid
 
 
-def thinned(values: Array, most: int) -> Array:
+def thinned(values: np.ndarray, most: int) -> np.ndarray:
     """At most `most` of the values, evenly spread, with both ends."""
     if len(values) <= most:
         return values

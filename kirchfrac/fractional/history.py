@@ -1,27 +1,34 @@
-"""The past of a fractional derivative: recent steps exactly, older ones as decaying modes."""
+"""The past of a fractional derivative: recent steps exactly, older ones as decaying modes.
+
+On a step of length tau with p stages, tau u'(t_n + x tau) = sum_k slopes[k] P_k(x) for k < p, so that slopes[0] is the
+increment of u. With the kernel k(lag) = sum_m weights[m] exp(-rates[m] lag), the steps before a time t* are kept as
+
+    modes[m] = int_0^t* exp(-rates[m] (t* - s)) u'(s) ds.
+"""
 
 from typing import Protocol
 
 import numpy as np
 
 from kirchfrac.errors import InputError
+from kirchfrac.fractional import legendre
 from kirchfrac.fractional.arrays import Array, Stack, State
 from kirchfrac.fractional.exponentials import Exponentials
 from kirchfrac.fractional.kernels import Kernel, StepIntegrals
 
-# Steps are folded into the modes this many at a time, which makes it a matrix-matrix product.
+# Slopes are folded into the modes about this many at a time, which makes it a matrix-matrix product.
 _BLOCK = 24
 
 
 class Formula(Protocol):
-    """How a scheme turns increments u^j - u^(j-1) into a derivative."""
+    """How a scheme turns the slopes of the steps into a derivative."""
 
     @property
-    def offset(self) -> float:
-        """The derivative is taken at t_n - offset * tau_n."""
+    def nodes(self) -> Array:
+        """The derivative is taken at these fractions of a step."""
 
     def weights(self, kernel: StepIntegrals, gaps: Array, steps: Array) -> Array:
-        """The weight of each increment in the integral over `steps[1:-1]`, which ended `gaps` ago.
+        """The weight of each slope of each step in the integral over `steps[1:-1]`, which ended `gaps` ago.
 
         The first and last step are there for formulas that look at neighbours. Before t = 0 lies a
         step of length zero.
@@ -35,50 +42,54 @@ def is_fast(history: str) -> bool:
 
 
 class History:
-    """The increments so far of a vector of `length` numbers. Unless `fast`, all of them are kept.
+    """The slopes so far of a vector of `length` numbers. Unless `fast`, all of them are kept.
 
     If the steps will follow a known `grid`, the modes' share of a whole block of steps is computed ahead.
     """
 
     def __init__(self, kernel: Kernel, formula: Formula, length: int, *, fast: bool, grid: Array | None = None) -> None:
-        self._kernel, self._formula, self._fast = kernel, formula, fast
+        self._kernel, self._formula, self._fast, self._nodes = kernel, formula, fast, formula.nodes
+        self._stages = p = len(formula.nodes)
+        # P_k(node * x) = sum_l restrictions[node, l, k] P_l(x)
+        self._restrictions = legendre.analysis(p) @ legendre.values(np.outer(self._nodes, legendre.gauss(p)[0]), p)
         self._modes = Exponentials(np.empty(0), np.empty(0))
-        # The modes come first, then one increment that they already cover, then the recent ones.
+        # The modes come first, then the slopes of one step that they already cover, then those of the recent steps.
         self._stack = Stack(length, capacity=128)
-        self._stack.append(np.zeros(length))
-        self._times = np.zeros(2)  # the ends of those increments' steps; the modes stand at times[1]
-        self._fold_at = _BLOCK
+        self._stack.extend(np.zeros((p, length)))
+        self._times = np.zeros(2)  # the start of the first of those steps, and the end of each: t* is times[1]
+        self._fold_at = self._block = _BLOCK // p
         self._grid = np.empty(0) if grid is None else grid
         self._ahead: dict[float, Array] = {}
         self._ahead_store = np.empty((0 if grid is None else _BLOCK, length))
 
     @property
     def stored_vectors(self) -> int:
-        return len(self._stack) + len(self._ahead)
+        return len(self._stack) + self._stages * len(self._ahead)
 
-    def split(self, t: float) -> tuple[float, Array]:
-        """For a step to `t`, the derivative is `lead * increment + past`. Returns both; changes nothing."""
-        times = np.append(self._times, t)
+    def split(self, t: float) -> tuple[Array, Array]:
+        """For a step to `t`, the derivative by stage is `lead @ slopes + past`. Returns both; changes nothing."""
+        times, p = np.append(self._times, t), self._stages
         steps = times[1:] - times[:-1]
-        reach = (1 - self._formula.offset) * steps[-1]
-        lead = self._kernel.integral(reach) / steps[-1]
+        reaches = self._nodes * steps[-1]
+        lead = (self._kernel.integrals(reaches, p)[:, None] @ self._restrictions)[:, 0] / steps[-1]
         if self._kernel.is_local:
-            return lead, self._stack.rows[0]
-        gaps = (times[-2] - times[1:-1]) + reach
-        recent = self._formula.weights(self._kernel, gaps[1:], steps)
+            return lead, self._stack.rows[:p]
+        gaps = (times[-2] - times[1:-1]) + reaches[:, None]
+        weights = self._formula.weights(self._kernel, gaps[:, 1:], steps)
+        lead, recent = lead + weights[:, -p:], weights[:, :-p]
         if t in self._ahead:
-            past = recent[:-1] @ self._stack.rows[len(self._modes.rates) :]
-            return lead + recent[-1], np.add(past, self._ahead[t], out=past)
-        modes = self._modes.weights * np.exp(-self._modes.rates * gaps[0])
-        return lead + recent[-1], np.concatenate([modes, recent[:-1]]) @ self._stack.rows
+            past = recent @ self._stack.rows[len(self._modes.rates) :]
+            return lead, np.add(past, self._ahead[t], out=past)
+        modes = self._modes.weights * np.exp(-self._modes.rates * gaps[:, :1])
+        return lead, np.concatenate([modes, recent], axis=1) @ self._stack.rows
 
-    def append(self, t: float, increment: Array) -> None:
+    def append(self, t: float, slopes: Array) -> None:
         """Accept the step to `t`."""
         if self._kernel.is_local:
             self._times = np.array([self._times[-1], t])
             return
         self._times = np.append(self._times, t)
-        self._stack.append(increment)
+        self._stack.extend(slopes)
         if self._fast and len(self._times) - 3 >= self._fold_at:
             self._fold()
 
@@ -88,30 +99,30 @@ class History:
         No later step can then see the modes from closer than the last step's length, however short
         it is itself. Modes too fast to matter at that lag are dropped, and come back empty if needed.
         """
-        times = self._times
+        times, staying = self._times, 2 * self._stages
         steps = np.diff(times)
         modes = self._kernel.exponentials(steps[-1])
         old, new = len(self._modes.rates), len(modes.rates)
-        if new + 2 > len(self._stack):  # the first steps of a steep grid are cheaper kept as they are
-            self._fold_at += _BLOCK
+        if new + staying > len(self._stack):  # the first steps of a steep grid are cheaper kept as they are
+            self._fold_at += self._block
             return
-        weights = np.zeros((new + 2, len(self._stack)))
+        weights = np.zeros((new + staying, len(self._stack)))
         kept = np.arange(min(old, new))
         weights[kept, kept] = np.exp(-modes.rates[kept] * (times[-2] - times[1]))
         weights[:new, old:] = self._formula.weights(modes, times[-2] - times[2:-1], steps)
-        weights[-2:, -2:] = np.eye(2)
+        weights[-staying:, -staying:] = np.eye(staying)
         weights[np.abs(weights) < 1e-100] = 0  # subnormal products are slow
         self._stack.combine(weights)
-        self._modes, self._times, self._fold_at = modes, times[-3:], _BLOCK
+        self._modes, self._times, self._fold_at = modes, times[-3:], self._block
         self._look_ahead()
 
     def _look_ahead(self) -> None:
         modes, (_, folded, last) = self._modes, self._times
-        ends = self._grid[np.searchsorted(self._grid, last) :][: _BLOCK + 1]
-        gaps = (ends[:-1] - folded) + (1 - self._formula.offset) * np.diff(ends)
+        ends = self._grid[np.searchsorted(self._grid, last) :][: self._block + 1]
+        gaps = (ends[:-1, None] - folded) + np.outer(np.diff(ends), self._nodes)
         weights = modes.weights * np.exp(-np.outer(gaps, modes.rates))
-        shares = np.matmul(weights, self._stack.rows[:-2], out=self._ahead_store[: len(gaps)])
-        self._ahead = dict(zip(ends[1:].tolist(), shares, strict=True))
+        shares = np.matmul(weights, self._stack.rows[: len(modes.rates)], out=self._ahead_store[: gaps.size])
+        self._ahead = dict(zip(ends[1:].tolist(), shares.reshape(*gaps.shape, shares.shape[1]), strict=True))
 
     def state(self) -> State:
         return {

@@ -16,15 +16,20 @@ class Skeleton(NamedTuple):
     converged: bool
 
 
-def skeleton(matrix: Array, tolerance: float, most: int) -> Skeleton:
-    """Gaussian elimination with full pivoting, until no entry exceeds `tolerance` or `most` are taken."""
+def skeleton(matrix: Array, tolerance: float, most: int, noise: float = 0.0) -> Skeleton:
+    """Gaussian elimination with full pivoting, until no entry exceeds `tolerance` or `most` are taken.
+
+    Below `noise`, it also ends when the entries stop falling, since round-off has no low rank.
+    """
+    previous = np.inf
     rest = np.array(matrix, order="C")
     rows: list[int] = []
     columns: list[int] = []
     interpolation = np.empty((0, matrix.shape[1]))
     while True:
         row, column = divmod(int(np.abs(rest).argmax()), rest.shape[1])
-        converged = bool(abs(rest[row, column]) <= tolerance)
+        largest = abs(rest[row, column])
+        converged, previous = bool(largest <= tolerance or previous / 2 < largest <= noise), largest
         if converged or len(rows) == most:
             return Skeleton(rows, columns, interpolation, converged)
         pivot_row = rest[row] / rest[row, column]

@@ -1,175 +1,182 @@
-"""The past of the memory term: a quadrature rule in s whose old nodes are merged as it grows."""
+"""The memory integral int_0^t b(t, s) u(s) ds by product integration: u is a polynomial on each piece of the past.
 
-import logging
-from collections.abc import Callable
+A piece runs from the last stage of one step to that of the next. With several stages, u there is the polynomial
+through the stage values alone. Taking in the value before them as well would multiply a stiff mode by the number of
+stages in each step that is long for a strong memory. With one stage, u is the line from the stage before: Alikhanov's
+scheme leaves its stiff modes alternating at the ends of its steps, but not at its stages.
+"""
+
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from kirchfrac.errors import SolveError
+from kirchfrac.fractional import legendre, panels
 from kirchfrac.fractional.arrays import Array, Stack, State
 from kirchfrac.fractional.grids import thinned
-from kirchfrac.fractional.skeleton import skeleton
+from kirchfrac.fractional.merging import MergedNodes
+from kirchfrac.fractional.panels import Intervals, Kernels, Panels
 
-logger = logging.getLogger(__name__)
+BLOCK = 24  # vectors that gather before a merge
 
-TOLERANCE = 1e-9  # on each of the kernel's values, relative to its largest so far
-
-_MERGE_TOLERANCE = 1e-13  # errors add up over the merges of a run
-_BLOCK = 24
-_MOST_NODES = 160
-_MOST_FUTURE_TIMES = 256
-_MOST_WITNESSES = 16
-_SCANNED_NODES, _SCANNED_AT_ONCE = 16, 1024
-
-# kernels(t, s): the values of several scalar kernels, along a new first axis. t and s broadcast.
-type Kernels = Callable[[Array | float, Array], Array]
+_MOST_PANELS_TO_MERGE = 256
 
 
-class VolterraSum:
-    """Nodes s_i, weights w_i and vectors U_i with int_0^t b(t, s) u(s) ds = sum_i w_i b(t, s_i) U_i.
-
-    The rule is the paper's: a right rectangle on the first step, trapezoids up to the last accepted
-    time, and a left rectangle from there to t.
-
-    With `kernels`, nodes are merged whenever the kernels' values at some of them follow from those at
-    the others for all `future` times. A few merged nodes stay on as witnesses, and every step checks
-    the kernels there against what the merged rule makes of them. No value with s > t is asked for.
-    """
-
-    def __init__(self, length: int, kernels: Kernels | None, future: Array) -> None:
-        self._kernels, self._future = kernels, future
-        self._telling_times = _telling_times(kernels, future) if kernels else np.empty(0)
-        self._stack = Stack(length, capacity=2 * _BLOCK)
-        self._nodes, self._weights = np.empty(0), np.empty(0)
-        self._merged = 0  # the first nodes stand for many
-        self._witnesses = np.empty(0)
-        self._witness_weights = np.empty((0, 0))  # witnesses in terms of the merged nodes
-        self._scales = np.zeros(1)
+class Quadrature(Protocol):
+    """The past of u, and a rule to integrate kernels against it."""
 
     @property
-    def stored_vectors(self) -> int:
-        return len(self._stack)
+    def rows(self) -> Array:
+        """The stored vectors."""
 
-    def rule(self, t: float) -> tuple[Array, Array, Array]:
-        """Nodes, weights and vectors for the integral up to `t`, after at least one step."""
-        if self._kernels and len(self._witnesses):
-            self._check(t, self._kernels(t, np.concatenate([self._witnesses, self._nodes])))
-        weights = self._weights.copy()
-        weights[-1] += t - self._nodes[-1]
-        return self._nodes, weights, self._stack.rows
+    def weights(self, kernels: Kernels, times: Array, last_stage: float) -> Array:
+        """For the integrals up to `times` in a new step: by kernel and time, one for each row and each new stage."""
 
-    def append(self, t: float, u: Array) -> None:
-        """Accept u(t)."""
-        weight = t
-        if len(self._nodes):
-            weight = (t - self._nodes[-1]) / 2
-            self._weights[-1] += weight
-        self._nodes, self._weights = np.append(self._nodes, t), np.append(self._weights, weight)
-        self._stack.append(u)
-        due = len(self._nodes) > self._merged + max(_BLOCK, self._merged)
-        if self._kernels and due and t < self._future[-1]:
-            self._merge(self._kernels)
 
-    def _check(self, t: float, values: Array) -> None:
-        count = len(self._witnesses)
-        scales = np.maximum(self._scales, np.abs(values).max(axis=1))
-        errors = values[:, count : count + self._merged] @ self._witness_weights - values[:, :count]
-        if (np.abs(errors).max(axis=1) > TOLERANCE * scales).any():
-            raise SolveError(
-                f"At t = {t:g} the memory kernel has a feature so brief that its compression missed it. "
-                "Use history='direct'."
-            )
+class MemoryRule(Quadrature, Protocol):
+    """One that grows with each step."""
 
-    def _merge(self, kernels: Kernels) -> None:
-        """Merge all nodes but the last, whose weight is still growing."""
-        nodes, count = self._nodes[:-1], len(self._witnesses)
-        values = kernels(self._times_ahead()[:, None], np.concatenate([self._witnesses, self._nodes]))
-        if not np.isfinite(values).all():
-            return self._stop_merging("it is not finite at some later time")
-        # Judging each time by the largest value up to then suits growing and decaying kernels alike.
-        scales = np.maximum(np.maximum.accumulate(np.abs(values).max(axis=2), axis=1), self._scales[:, None])
-        scales = np.maximum(scales, 1e-300)
-        values = values[:, :, :-1] / scales[:, :, None]
-        noise = 1 + (np.log(scales[:, -1:]) - np.log(scales)) / 16  # exp(-x) is only good to x round-offs
+    is_explicit: ClassVar[bool]
 
-        # Fit at every other time. The times in between, and the witnesses, test the fit.
-        fitted = (values[:, ::2, count:] / noise[:, ::2, None]).reshape(-1, len(nodes))
-        _, kept, interpolation, converged = skeleton(fitted, _MERGE_TOLERANCE, _MOST_NODES)
-        witness_weights = interpolation[:, : self._merged] @ self._witness_weights
-        values = values.reshape(-1, values.shape[2])
-        error = np.abs(values[:, count:][:, kept] @ np.hstack([witness_weights, interpolation]) - values).max()
-        if not converged or error > TOLERANCE / 10:
-            return self._stop_merging(f"{len(kept)} nodes do not reach the tolerance of {TOLERANCE:g}")
+    def __init__(self, merged: MergedNodes, nodes: Array, initial: Array) -> None: ...
 
-        weights = np.zeros((len(kept) + 1, len(self._nodes)))
-        weights[:-1, :-1], weights[-1, -1] = interpolation * self._weights[:-1], 1
+    def append(self, last_stage: float, values: Array) -> None:
+        """Accept the values of u at a step's stages."""
+
+    def state(self) -> State: ...
+
+    def restore(self, state: State) -> None: ...
+
+
+class ProductRule:
+    """A `MemoryRule` for steps with stages at the fractions `nodes`. Its rows are merged ones, then stage values."""
+
+    is_explicit: ClassVar[bool] = False
+
+    def __init__(self, merged: MergedNodes, nodes: Array, initial: Array) -> None:
+        self._merged, self._stages = merged, len(nodes)
+        self._shares_ends = len(nodes) == 1
+        self._basis = legendre.Lagrange(np.array([0.0, 1.0]) if self._shares_ends else nodes)
+        self._at_gauss_nodes = self._basis(legendre.gauss(panels.NODES)[0])
+        self._stack = Stack(len(initial), capacity=2 * BLOCK)
+        self._stack.extend(initial[None][: self._shares_ends])
+        self._edges = np.zeros(1)  # of the pieces that are not merged
+        self._merge_at = BLOCK
+        self._latest_sizes = np.zeros(1)
+
+    @property
+    def rows(self) -> Array:
+        return self._stack.rows
+
+    def weights(self, kernels: Kernels, times: Array, last_stage: float) -> Array:
+        edges = np.append(self._edges, last_stage)
+        lengths, count = edges[1:] - edges[:-1], len(self._edges)
+        intervals = np.empty((4, len(times), count))
+        intervals[0], intervals[1] = times[:, None], self._edges
+        intervals[2], intervals[3] = times[:, None] - edges[1:], lengths
+        intervals[2, :, -1], intervals[3, :, -1] = 0, times - edges[-2]
+        groups = np.arange(len(times) * count) // count
+        found, values = panels.resolved(kernels, Intervals(*intervals.reshape(4, -1)), groups)
+        values = values * found.weights
+
+        # Most panels are whole pieces, on which the basis is known.
+        piece_lengths = lengths[found.interval % count]
+        moments = values @ self._at_gauss_nodes
+        if len(partial := np.flatnonzero(found.width != piece_lengths)):
+            basis = self._basis(found.take(partial).offsets / np.maximum(piece_lengths[partial, None], 1e-300))
+            moments[:, partial] = (values[:, partial, None] @ basis)[:, :, 0]
+        by_piece = np.zeros((len(values), len(groups), moments.shape[2]))
+        np.add.at(by_piece.transpose(1, 0, 2), found.interval, moments.transpose(1, 0, 2))
+        weights = self._by_row(by_piece.reshape(len(values), len(times), count, -1))
+
+        if kernels is self._merged.kernels:
+            self._latest_sizes = np.abs(values).sum(axis=(1, 2)) / len(times)
+        return np.concatenate([self._merged.values(kernels, times, np.empty(0)), weights], axis=2)
+
+    def _by_row(self, moments: Array) -> Array:
+        """From weights by piece and knot."""
+        if not self._shares_ends:
+            return moments.reshape(*moments.shape[:-2], -1)
+        weights = np.zeros((*moments.shape[:-2], moments.shape[-2] + 1))
+        weights[..., :-1] = moments[..., 0]
+        weights[..., 1:] += moments[..., 1]
+        return weights
+
+    def append(self, last_stage: float, values: Array) -> None:
+        merged = self._merged
+        self._edges = np.append(self._edges, last_stage)
+        self._stack.extend(values)
+        merged.sizes = np.maximum(merged.sizes, self._latest_sizes)
+        if merged.is_due(last_stage) and len(self._stack) - len(merged.nodes) > self._merge_at + self._stages:
+            self._merge()
+
+    def _merge(self) -> None:
+        """All pieces but the last, so that no later time comes closer to a merged node than its length."""
+        merged, (*_, end, now) = self._merged, self._edges
+        times = merged.times_ahead(now, now - end)
+        try:
+            found = self._panels_for_all(times)
+        except SolveError:  # these pieces are few for the kernel's detail, and cheaper kept as they are
+            self._merge_at *= 2
+            return
+        old = len(merged.nodes)
+        interpolation = merged.merge(np.minimum(self._edges[0] + found.offsets.ravel(), end), times)
+        if interpolation is None:
+            return
+        shares = interpolation[:, old:] @ self._against_panels(found)
+        staying = self._stages + self._shares_ends
+        weights = np.zeros((len(interpolation) + staying, len(self._stack)))
+        weights[:-staying, :old], weights[:-staying, old : -self._stages] = interpolation[:, :old], shares
+        weights[-staying:, -staying:] = np.eye(staying)
         self._stack.combine(weights)
-        self._nodes = np.append(nodes[kept], self._nodes[-1])
-        self._weights = np.append(np.ones(len(kept)), self._weights[-1])
-        self._merged, self._scales = len(kept), scales[:, 0]
-        self._witness_weights = witness_weights
-        if merged_away := sorted(set(range(len(nodes))) - set(kept)):
-            newest = merged_away[-1]
-            self._add_witness(nodes[newest], interpolation[:, newest])
-        return None
+        self._edges, self._merge_at = self._edges[-2:], max(BLOCK, len(interpolation))
 
-    def _times_ahead(self) -> Array:
-        """The coming times, more just ahead where kernels of t - s change fastest, and those halfway."""
-        now, end = self._nodes[-1], self._future[-1]
-        near = np.minimum(now + np.geomspace((now - self._nodes[-2]) / 16, end - now, 48), end)
-        coming = thinned(self._future[np.searchsorted(self._future, now) :], _MOST_FUTURE_TIMES)
-        telling = self._telling_times[self._telling_times >= now]
-        times = np.sort(np.concatenate([near, coming, telling, np.linspace(now, end, 64)]))
-        return np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
+    def _panels_for_all(self, times: Array) -> Panels:
+        """Sorted panels across the pieces to merge, on which the kernels are polynomials at all the `times`."""
+        kernels, start, end = self._merged.kernels, self._edges[0], self._edges[-2]
+        each = Intervals(times, np.full_like(times, start), times - end, np.full_like(times, end - start))
+        one = Intervals(*(part[:1] for part in each))._replace(gap=np.zeros(1))
+        which, from_start, from_end = panels.cuts(kernels, each, kernels.lag_marks)
+        # A mark that passes is met at every time: halving from a few of its places finds the others.
+        first = thinned(np.argsort(from_start), _MOST_PANELS_TO_MERGE // 8)
+        floors = self._merged.sizes[:, None] * np.ones_like(times)
 
-    def _add_witness(self, node: float, weights: Array) -> None:
-        self._witnesses = np.append(self._witnesses, node)
-        self._witness_weights = np.column_stack([self._witness_weights, weights])
-        if len(self._witnesses) > _MOST_WITNESSES:
-            crowded = 1 + (self._witnesses[2:] - self._witnesses[:-2]).argmin()
-            self._witnesses = np.delete(self._witnesses, crowded)
-            self._witness_weights = np.delete(self._witness_weights, crowded, axis=1)
+        def sample(found: Panels) -> Array:
+            _, s, lag = panels.arguments(one, found)
+            values = kernels.values(times[:, None, None], s, each.gap[:, None, None] + lag)
+            return values.reshape(-1, *s.shape)
 
-    def _stop_merging(self, reason: str) -> None:
-        report_exact_sum(reason)
-        self._future = self._nodes[-1:]  # no merge is due again, but the witnesses are still checked
+        def allowed(_: Panels, sizes: Array) -> Array:
+            totals = np.maximum(sizes.sum(axis=1).reshape(-1, len(times)), floors)
+            return panels.TOLERANCE * totals.reshape(-1, 1)
+
+        rough = panels.cut(one, 0 * which[first], from_start[first], from_end[first])
+        found, _ = panels.refined(rough, sample, allowed, _MOST_PANELS_TO_MERGE)
+        return found.take(np.lexsort((-found.right, found.left)))
+
+    def _against_panels(self, found: Panels) -> Array:
+        """The integral of each row's polynomial times the Lagrange polynomial of each Gauss node of the panels."""
+        edges, count = self._edges[:-1], panels.NODES
+        # Distances back from the end keep the digits of the short panels, which lie there.
+        piece_ends, panel_ends = (edges[-1] - edges)[:0:-1], found.right[::-1]
+        ends = np.union1d(np.append(piece_ends, edges[-1] - edges[0]), panel_ends)
+        lower, widths = ends[:-1], np.diff(ends)
+        piece = len(piece_ends) - np.searchsorted(piece_ends, lower, side="right")
+        panel = len(panel_ends) - np.searchsorted(panel_ends, lower, side="right")
+        nodes, weights = legendre.gauss(count)
+        back = widths[:, None] * nodes
+        in_piece = 1 - ((lower - piece_ends[::-1][piece])[:, None] + back) / np.diff(edges)[piece, None]
+        in_panel = 1 - ((lower - found.right[panel])[:, None] + back) / found.width[panel, None]
+        cardinals = legendre.values(np.clip(in_panel, 0, 1), count) @ legendre.analysis(count)
+        basis = self._basis(np.clip(in_piece, 0, 1)) * (widths[:, None] * weights)[..., None]
+        moments = np.zeros((len(found.width), len(edges) - 1, count, basis.shape[2]))
+        np.add.at(moments, (panel, piece), cardinals.transpose(0, 2, 1) @ basis)
+        return self._by_row(moments.transpose(0, 2, 1, 3)).reshape(len(found.width) * count, -1)
 
     def state(self) -> State:
-        return {
-            "nodes": self._nodes,
-            "weights": self._weights,
-            "witnesses": self._witnesses,
-            "witness_weights": self._witness_weights,
-            "scales": self._scales.max(keepdims=True),
-            "rows": self._stack.rows,
-        }
+        return self._merged.state() | {"edges": self._edges, "rows": self._stack.rows}
 
     def restore(self, state: State) -> None:
-        self._nodes, self._weights = state["nodes"], state["weights"].copy()
-        self._witnesses, self._witness_weights = state["witnesses"], state["witness_weights"]
-        self._merged, self._scales = len(self._witness_weights), state["scales"]
+        self._merged.restore(state)
+        self._edges, self._merge_at = state["edges"], max(BLOCK, len(state["nodes"]))
         self._stack.assign(state["rows"])
-
-
-def _telling_times(kernels: Kernels, future: Array) -> Array:
-    """A few times whose shapes in s span those at all the others, so that a merge cannot miss a brief pulse."""
-    found = [np.empty(0)]
-    start = _BLOCK if len(future) > _MOST_FUTURE_TIMES else len(future)  # on a short grid, merges sample every time
-    while start < len(future):
-        nodes, times = np.linspace(future[0], future[start], _SCANNED_NODES), np.empty(0)
-        for first in range(start, min(2 * start, len(future)), _SCANNED_AT_ONCE):
-            times = np.append(times, future[first : min(first + _SCANNED_AT_ONCE, 2 * start)])
-            shapes = np.nan_to_num(kernels(times[:, None], nodes), posinf=0, neginf=0).reshape(-1, len(nodes))
-            shapes /= np.maximum(np.abs(shapes).max(axis=1, keepdims=True), 1e-300)
-            times = times[np.unique(skeleton(shapes, TOLERANCE / 100, len(nodes)).rows).astype(int) % len(times)]
-        found.append(times)
-        start *= 2
-    return np.unique(np.concatenate(found))
-
-
-def report_exact_sum(reason: str) -> None:
-    logger.warning(
-        "The memory kernel will not compress: %s. Falling back to the exact sum, whose cost and "
-        "storage grow with every step.",
-        reason,
-    )

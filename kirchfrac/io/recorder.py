@@ -97,8 +97,8 @@ class Recorder:
     def record(self, level: Level, stop_signal: int) -> None:
         output, is_last = self._output, level.t >= self._solver.plan.T
         if level is not self._last:  # a resumed run starts with a level that is written already
-            self.series.add(level)
-            frames = dict(passed(self._frame_times, self._last, level))
+            self.series.add()
+            frames = {t: level.at(t) for t in passed(self._frame_times, self._last.t if self._last else -1.0, level.t)}
             if output.every and (level.n % output.every == 0 or is_last):
                 frames[level.t] = level.u
             for t, values in frames.items():

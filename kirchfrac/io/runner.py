@@ -29,8 +29,8 @@ from kirchfrac.stepping.run import plan, started
 
 def run(
     problem: Problem,
-    times: ArrayLike | Adaptive,
-    output: Output,
+    times: ArrayLike | Adaptive | None = None,
+    output: Output | None = None,
     *,
     resume: bool = False,
     overwrite: bool = False,
@@ -47,9 +47,11 @@ def run(
         overwrite: Replace the files of an earlier run.
         progress: Called with n and t after each step.
         settings: Anything that JSON can hold, to be kept in summary.json.
-        options: Those of `steps`.
+        options: Those of `steps`, such as `T`.
     """
     check_launcher()
+    if not isinstance(output, Output):
+        raise InputError(f"output must be an Output, such as Output('out'), not {output!r}.")
     if resume and overwrite:
         raise InputError("Choose either --resume or --overwrite, not both.")
     planned, comm = plan(problem, times, **options), problem.V.mesh.comm
@@ -59,7 +61,7 @@ def run(
         signals = stack.enter_context(_noting_signals())
         on_rank_0(comm, lambda: stack.enter_context(folder.locked()))
         on_rank_0(comm, lambda: folder.check(file_names(output), may_replace=resume or overwrite))
-        solver = stack.enter_context(started(planned.landing_on(frame_times)))
+        solver = stack.enter_context(started(planned.with_outputs(frame_times)))
         with timed(solver.stats, "output"):
             recorder = Recorder(solver, output, folder, probes, frame_times, settings)
             stack.enter_context(recorder.fields)

@@ -23,6 +23,9 @@ class Alikhanov(Scheme):
         super().__init__(alpha)
         self.offset = alpha / 2
 
+    def truncation(self) -> tuple[float, int]:
+        return 1 / 24, 3  # the midpoint rule's, which it is at alpha = 1
+
     def weights(self, kernel: StepIntegrals, gaps: Array, steps: Array) -> Array:
         before, step, after = steps[:-2], steps[1:-1], steps[2:]
         looks_back = (_ABRUPT * after < step) & (after < before)

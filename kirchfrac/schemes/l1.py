@@ -1,7 +1,6 @@
 """The L1 scheme: u is linear on each step."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy.special import zeta
@@ -18,9 +17,8 @@ class L1(Scheme):
     def order(self) -> float:
         return 2 - self.alpha
 
-    @cached_property
-    def truncation_constant(self) -> float:
-        return -float(zeta(self.alpha - 1)) / math.gamma(2 - self.alpha)
+    def truncation(self) -> tuple[float, int]:
+        return -float(zeta(self.alpha - 1)) / math.gamma(2 - self.alpha), 2
 
     def weights(self, kernel: StepIntegrals, gaps: Array, steps: Array) -> Array:
         averages = kernel.average(gaps, steps[1:-1])

@@ -2,33 +2,69 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
+from kirchfrac.fractional import legendre
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.kernels import StepIntegrals
+from kirchfrac.fractional.volterra import MemoryRule, ProductRule
 
 
 class Level(NamedTuple):
-    """The solution after n steps."""
+    """The solution after n steps. On the last of them, step * u'(t - step + x * step) = sum_k slopes[k] P_k(x)."""
 
     n: int
     t: float
     u: Array
     step: float  # t_n - t_(n-1)
-    increment: Array  # u^n - u^(n-1)
+    slopes: Array
     kirchhoff: float  # M(|grad u^n|^2)
+
+    @property
+    def increment(self) -> Array:
+        """u^n - u^(n-1)."""
+        return self.slopes[0]
+
+    def weights(self, times: Array) -> Array:
+        """For times in the last step, u(times) = u + weights @ slopes."""
+        weights = legendre.integrals(1 - (self.t - times) / self.step, len(self.slopes))
+        weights[..., 0] = (times - self.t) / self.step
+        return weights
+
+    def at(self, t: float) -> Array:
+        return self.u if t == self.t else self.u + self.weights(np.array(t)) @ self.slopes
 
 
 class Scheme(ABC):
-    """A step imposes the equation at t = t_n - offset * tau_n, on u = u^n - offset * (u^n - u^(n-1)).
+    """On a step, u is the polynomial through its start and its stages, and the equation holds at each stage.
 
     An instance serves one run.
+
+    Attributes:
+        offset: With one stage, it lies at t_n - offset * tau_n.
+        memory_rule: How the memory integral is taken.
+        lands_on_outputs: Whether adaptive steps end at the output times, or those come from the polynomial.
     """
 
     offset = 0.0
+    memory_rule: type[MemoryRule] = ProductRule
+    lands_on_outputs = True
 
     def __init__(self, alpha: float) -> None:
         self.alpha = alpha
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The stages, as fractions of the step."""
+        return np.array([1 - self.offset])
+
+    @cached_property
+    def to_slopes(self) -> Array:
+        """The matrix that takes the changes of u at the stages to a `Level`'s slopes."""
+        return np.linalg.inv(legendre.integrals(self.nodes, len(self.nodes)))
 
     @property
     @abstractmethod
@@ -39,15 +75,10 @@ class Scheme(ABC):
     def weights(self, kernel: StepIntegrals, gaps: Array, steps: Array) -> Array:
         """See `fractional.history.Formula`."""
 
-    @property
-    def truncation_constant(self) -> float:
-        """The c of an error c tau^(2 - alpha) u'' in the derivative."""
-        return 0.0
+    @abstractmethod
+    def truncation(self) -> tuple[float, int]:
+        """The c and k of an error c tau^(k - alpha) d^k u / dt^k in the derivative."""
 
     def explicit_coefficient(self, last: Level, t: float, kirchhoff: Callable[[Array], float]) -> float | None:
         """The coefficient for a step after the first; None makes it agree with the solution."""
         return None
-
-    def review(self, level: Level, coefficient: float) -> None:
-        """Look at an accepted step and the coefficient that it used."""
-        return

@@ -90,8 +90,8 @@ class LinearSolver:
         return copy
 
     def free_part(self, vector: Array) -> Array:
-        """Zero the fixed entries, in place."""
-        vector[self.fixed] = 0
+        """Zero the fixed entries of a vector, or of each row, in place."""
+        vector[..., self.fixed] = 0
         return vector
 
     def solve(self, k: float, m: float, residual: Array, reduction: float | None = None) -> Array:

@@ -1,4 +1,4 @@
-"""The first step, by SNES with the bordered Newton method.
+"""The first step of a scheme with one stage, by SNES with the bordered Newton method.
 
 With s = |grad u|^2 as one more unknown, the Jacobian is sparse but for one row and one column:
 
@@ -26,14 +26,14 @@ from kirchfrac.solvers.linear import LinearSolver
 from kirchfrac.solvers.options import reason_name
 from kirchfrac.solvers.step_equation import StepEquation, StepSolution
 
-type Operator = Callable[[Array], Array]
+
+class NewtonDiverged(SolveError):
+    """SNES gave up, though no linear solve failed."""
 
 
-def solve_by_newton(
-    problem: Problem, linear: LinearSolver, equation: StepEquation, m: float, memory: Operator | None
-) -> StepSolution:
-    """Solve with `memory(u)` added to the load, starting from the coefficient `m`. Collective."""
-    system = _BorderedSystem(problem, linear, equation, m, memory)
+def solve_by_newton(problem: Problem, linear: LinearSolver, equation: StepEquation, m: float) -> StepSolution:
+    """Solve a step with one stage, starting from the coefficient `m`. Collective."""
+    system = _BorderedSystem(problem, linear, equation, m)
     assembler = linear.operators.assembler
     with ExitStack() as cleanup:
 
@@ -66,12 +66,13 @@ def solve_by_newton(
         if system.failure:
             raise system.failure
         if snes.reason < 0:
-            raise SolveError(
+            raise NewtonDiverged(
                 f"Newton's method diverged: SNES stopped after {snes.its} iterations "
                 f"({reason_name(PETSc.SNES.ConvergedReason, snes.reason)}). Shorten the first step, or raise "
                 "snes_max_it in petsc_options."
             )
-        return system.solution(unknowns.array_r)
+        w, u, m = system.solution(unknowns.array_r)
+        return StepSolution(w[None], [u], np.array([m]))
 
 
 class _BorderedSystem:
@@ -83,17 +84,17 @@ class _BorderedSystem:
         linear: LinearSolver,
         equation: StepEquation,
         m: float,
-        memory: Operator | None,
     ) -> None:
-        self._problem, self._linear, self._equation, self._memory = problem, linear, equation, memory
+        self._problem, self._linear, self._equation = problem, linear, equation
+        self._t, self._k = equation.times.item(), equation.lead.item()
         self._operators, self._assembler = linear.operators, linear.operators.assembler
         self.failure: Exception | None = None
         self._lift = np.zeros(self._assembler.size)
-        self._lift[linear.fixed] = equation.boundary
-        self._load = equation.load - self._assembler.times(self._operators.mass, equation.past)
+        self._lift[linear.fixed] = equation.boundary[0]
+        self._load = equation.load[0] - self._assembler.times(self._operators.mass, equation.past[0])
 
         # Newton's method needs a fair start on large data: bracket the coefficient roughly.
-        m = agreeing_coefficient(problem, equation.t, self._try_coefficient, m, tolerance=0.2)
+        m = agreeing_coefficient(problem, self._t, self._try_coefficient, m, tolerance=0.2)
         if m != self._tried:
             self._try_coefficient(m)
         u = equation.start + self._first_w
@@ -114,19 +115,22 @@ class _BorderedSystem:
 
     def _try_coefficient(self, m: float) -> float:
         equation = self._equation
-        residual = self._load - self._terms(self._lift, equation.start + self._lift, m, memory=None)
-        self._first_w = self._lift + self._linear.solve(equation.k, m, self._linear.free_part(residual))
+        residual = self._load - self._terms(self._lift, equation.start + self._lift, m)
+        self._first_w = self._lift + self._linear.solve(self._k, m, self._linear.free_part(residual))
         self._first_s = self._operators.gradient_squared(equation.start + self._first_w)
         self._tried = m
         return self._first_s
 
-    def _terms(self, w: Array, u: Array, m: float, memory: Operator | None) -> Array:
+    def _terms(self, w: Array, u: Array, m: float) -> Array:
         times, operators = self._assembler.times, self._operators
-        terms = self._equation.k * times(operators.mass, w) + m * operators.product(operators.stiffness, u)
-        return terms - memory(u) if memory else terms
+        return self._k * times(operators.mass, w) + m * operators.product(operators.stiffness, u)
+
+    def _memory(self, w: Array) -> Array | float:
+        times = self._assembler.times
+        return sum(weights.item() * times(operator.matrix, w) for operator, weights in self._equation.couplings)
 
     def _coefficient(self, s: float) -> float:
-        return trial_coefficient(self._problem, max(s, 0.0), self._equation.t)
+        return trial_coefficient(self._problem, max(s, 0.0), self._t)
 
     def _pack(self, vector: Array, number: float, vector_scale: float) -> Array:
         border = [number / self._s_scale] if self._assembler.comm.rank == 0 else []
@@ -145,15 +149,16 @@ class _BorderedSystem:
         w, shifted = self._unpack(unknowns, self._w_scale)
         return w, shifted - self._s_scale
 
-    def solution(self, unknowns: Array) -> StepSolution:
+    def solution(self, unknowns: Array) -> tuple[Array, Array, float]:
+        """w, u and M(s)."""
         w, s = self._read(unknowns)
         w += self._lift
-        return StepSolution(w, self._equation.start + w, self._coefficient(s))
+        return w, self._equation.start + w, self._coefficient(s)
 
     def residual(self, unknowns: Array) -> Array:
         w, u, m = self.solution(unknowns)
         s = self._read(unknowns)[1]
-        vector = self._terms(w, u, m, self._memory) - self._load
+        vector = self._terms(w, u, m) - self._memory(w) - self._load
         return self._pack(vector, s - self._operators.gradient_squared(u), self._residual_scale)
 
     def linearize(self, unknowns: Array) -> None:
@@ -164,16 +169,16 @@ class _BorderedSystem:
         slope = (self._coefficient(high) - self._coefficient(low)) / (high - low)
         self._column = self._linear.free_part(slope * self._operators.product(self._operators.stiffness, u))
         self._row = -2 * self._assembler.times(self._operators.gradient, u)
-        self._response = self._linear.solve(self._equation.k, self._m, self._column)
+        self._response = self._linear.solve(self._k, self._m, self._column)
 
     def jacobian_times(self, direction: Array) -> Array:
         w, s = self._unpack(direction, self._w_scale)
-        vector = self._terms(w, w, self._m, self._memory) + s * self._column
+        vector = self._terms(w, w, self._m) - self._memory(w) + s * self._column
         return self._pack(vector, self._assembler.dot(self._row, w) + s, self._residual_scale)
 
     def eliminate(self, residual: Array) -> Array:
         vector, number = self._unpack(residual, self._residual_scale)
-        w, dot = self._linear.solve(self._equation.k, self._m, vector), self._assembler.dot
+        w, dot = self._linear.solve(self._k, self._m, vector), self._assembler.dot
         s = (number - dot(self._row, w)) / (1 - dot(self._row, self._response))
         return self._pack(w - s * self._response, s, self._w_scale)
 

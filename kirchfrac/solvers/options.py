@@ -26,6 +26,10 @@ class SolverOptions:
     def __contains__(self, key: str) -> bool:
         return key in self._options or self._database.hasName(key)
 
+    def mention(self, word: str) -> bool:
+        """Whether any option starts with `word`."""
+        return any(key.startswith(word) for key in [*self._options, *self._database.getAll()])
+
     @contextmanager
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:
         """For the block that calls setFromOptions and setUp."""

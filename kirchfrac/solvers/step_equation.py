@@ -1,25 +1,30 @@
-"""The equation in space that every scheme's step comes down to."""
+"""The equations in space that every scheme's step comes down to."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from kirchfrac.forms.coupling import Coupling
 from kirchfrac.fractional.arrays import Array
 
 
 class StepEquation(NamedTuple):
-    """k (w, v) + (past, v) + m (a grad(start + w), grad v) = load(v), for w with the given boundary values.
+    """For the changes w[i] = u(times[i]) - start, which have the given boundary values. At each stage i,
 
-    Unless a scheme supplies m, it is M(|grad(start + w)|^2).
+        mass @ (lead @ w + past)[i] + m[i] * stiffness @ (start + w[i]) = load[i] + the couplings' share.
+
+    Unless a scheme supplies m, m[i] is M(|grad(start + w[i])|^2). Arrays have a row for each stage, `start` aside.
     """
 
-    t: float
-    k: float
+    times: Array
+    lead: Array
     start: Array
     past: Array
     load: Array
     boundary: Array
+    couplings: list[Coupling]
 
 
 class StepSolution(NamedTuple):
     change: Array  # w, kept apart because a short step changes only the last digits of u
-    u: Array  # start + w
-    coefficient: float  # m
+    u: Sequence[Array]  # start + w
+    coefficients: Array  # m

@@ -49,6 +49,8 @@ class CaputoDerivative:
         self.previous, self._past = fem.Function(V), fem.Function(V)
         with together(self._comm):
             self._times, self._scheme = checked_times(times), scheme_named(scheme, alpha)
+            if len(self._scheme.nodes) > 1:
+                raise InputError("CaputoDerivative takes scheme='l1' or 'alikhanov', whose steps have one stage.")
             kernel = CaputoKernel(self._scheme.alpha, self._times[-1])
             self._history = History(
                 kernel, self._scheme, len(self._past.x.array), fast=is_fast(history), grid=self._times
@@ -77,7 +79,7 @@ class CaputoDerivative:
             raise InputError(f"All {self._n} steps of times are taken. Call accept() once for each of times[1:].")
         values = self._current_values()
         self._n += 1
-        self._history.append(self._times[self._n], values - self.previous.x.array)
+        self._history.append(self._times[self._n], (values - self.previous.x.array)[None])
         self.previous.x.array[:] = values
         if self._n + 1 < len(self._times):
             self._prepare()
@@ -97,4 +99,5 @@ class CaputoDerivative:
     def _prepare(self) -> None:
         last, t = self._times[self._n : self._n + 2]
         self.t.value = t - self._scheme.offset * (t - last)
-        self._lead.value, self._past.x.array[:] = self._history.split(t)
+        lead, past = self._history.split(t)
+        self._lead.value, self._past.x.array[:] = lead.item(), past[0]

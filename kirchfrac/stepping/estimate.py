@@ -1,85 +1,132 @@
-"""The error of a step, estimated."""
+"""The error of a step, estimated from the shape of u on it.
+
+A fractional equation forgets an error slowly, and one without diffusion never does, so the defects of many steps add
+up. Each defect is therefore also judged as a lasting force, by the change in u that it would cause.
+"""
 
 import math
+from typing import Protocol
 
 import numpy as np
 
+from kirchfrac.fractional import legendre
 from kirchfrac.fractional.arrays import Array, State
-from kirchfrac.runtime.stats import timed
-from kirchfrac.stepping.evolution import Attempt, Evolution
+from kirchfrac.fractional.history import History
+from kirchfrac.fractional.kernels import CaputoKernel
+from kirchfrac.schemes.scheme import Level, Scheme
+from kirchfrac.stepping.system import System
+
+_TOP_SHARE, _LEAK = 0.6, 0.3  # set so that the errors of the suite of the tolerance stay near tol
 
 
-class ErrorEstimate:
-    """Errors as the root mean square over the domain. All is collective.
+class Estimate(Protocol):
+    """All is collective.
 
-    A fractional equation forgets an error slowly, so the defects of many steps add up. Each defect is
-    therefore judged as a lasting force, by the change in u that it would cause.
+    Attributes:
+        order: The power of the step that the estimate goes with.
+        most_growth: From one step to the next.
     """
 
-    def __init__(self, evolution: Evolution) -> None:
-        self._evolution = evolution
-        self._root_volume = evolution.operators.norm(np.ones(evolution.assembler.size))
-        self._source = self._new_source = np.zeros(evolution.assembler.size)  # at the last step's end
-        self._bend = self._new_bend = 0.0  # the source's second derivative there
+    order: float
+    most_growth: float
 
-    def size(self, u: Array) -> float:
-        return self._evolution.operators.norm(u) / self._root_volume
+    def __call__(self, last: Level, level: Level, lasts: float, *, is_restart: bool) -> float:
+        """The error's size, if such steps have gone on for the time `lasts`.
 
-    def __call__(self, attempt: Attempt, latest: float, *, is_restart: bool) -> float:
-        """After t = 0 or a break point, `is_restart`: the past then says nothing of the slope."""
-        evolution = self._evolution
-        # Like t^alpha, u then strays from a line by a good part of its change.
-        in_u = evolution.operators.norm(attempt.level.increment) / 4 if is_restart else self._from_curvature(attempt)
-        return (in_u + self._from_memory(attempt) + self._from_source(attempt, latest, is_restart)) / self._root_volume
+        After t = 0 or a break, `is_restart`: u may then start like lag^alpha.
+        """
 
     def accept(self) -> None:
-        self._source, self._bend = self._new_source, self._new_bend
+        """The step last estimated."""
 
-    def _from_curvature(self, attempt: Attempt) -> float:
-        """Half of how far u strays from a line, which is about Alikhanov's error; or L1's truncation error."""
-        evolution, new, last = self._evolution, attempt.level, self._evolution.level
-        ratio, alpha = new.step / last.step, evolution.problem.alpha
-        second = (new.increment - ratio * last.increment) * (2 * ratio / (1 + ratio))  # step^2 u''
-        size = evolution.operators.norm(second)
-        if not (constant := evolution.scheme.truncation_constant) or not size:
-            return size / 16
-        # The defect lasts about as long as u' takes to change.
-        lasts = min(max(new.step * evolution.operators.norm(new.increment) / size, new.step), new.t)
-        defect = constant * new.step**-alpha * evolution.assembler.times(evolution.operators.mass, second)
-        return max(size / 16, evolution.galerkin.response(lasts**-alpha, new.kirchhoff, defect))
+    def state(self) -> State: ...
 
-    def _from_memory(self, attempt: Attempt) -> float:
-        """The last rectangle against a trapezoid."""
-        evolution, last, t = self._evolution, self._evolution.level, attempt.equation.t
-        if evolution.memory is None or last.n == 0:
-            return 0.0
-        with timed(evolution.assembler.stats, "memory"):
-            weights, vectors = (t - last.t) / 2 * np.array([-1, 1]), np.array([last.u, attempt.solution.u])
-            defect = evolution.memory.apply(t, np.array([last.t, t]), weights, vectors)
-        return evolution.galerkin.response(t**-evolution.problem.alpha, attempt.level.kirchhoff, defect)
+    def restore(self, state: State) -> None: ...
 
-    def _from_source(self, attempt: Attempt, latest: float, is_restart: bool) -> float:
-        """A scheme with an offset does not see a jump in the last part of its step."""
-        evolution, offset = self._evolution, self._evolution.scheme.offset
-        if not (offset and evolution.load.depends_on_time):
+
+def estimate_for(system: System, scheme: Scheme) -> Estimate:
+    return (TopCoefficient if len(scheme.nodes) > 1 else Curvature)(system, scheme)
+
+
+class TopCoefficient:
+    """For several stages: the highest Legendre coefficient of u on the step, which exceeds what is left out."""
+
+    most_growth = 6.0
+
+    def __init__(self, system: System, scheme: Scheme) -> None:
+        self._system, self.order = system, float(p := len(scheme.nodes))
+        self._scales = 1 / (4 * np.arange(p) + 2)[-3:]  # from the last slopes to the last coefficients of u
+        self._at_restart = max(_miss_of_a_power(scheme), 2.0)  # the latter holds for a jump
+
+    def __call__(self, last: Level, level: Level, lasts: float, *, is_restart: bool) -> float:
+        system = self._system
+        *lower, top = (system.size(slope) * scale for slope, scale in zip(level.slopes[-3:], self._scales, strict=True))
+        if is_restart:
+            return top * self._at_restart
+        if not top:
             return 0.0
-        with timed(evolution.assembler.stats, "source"):
-            self._new_source = evolution.load(latest)
-        expected = attempt.source
-        if not is_restart:
-            expected = expected + offset / (1 - offset) * (attempt.source - self._source)
-        defect = evolution.linear.free_part(self._new_source - expected)
-        size, step = math.sqrt(evolution.assembler.dot(defect, defect)), attempt.level.step
-        if not math.isfinite(size):
-            return math.inf
-        self._new_bend = 0.0 if is_restart else size / step / step
-        if size / step / step <= 3 * self._bend and not is_restart:  # smooth, so u'' shows it already
-            return 0.0
-        response = evolution.linear.solve(attempt.equation.k, attempt.solution.coefficient, defect, 1e-3)
-        return evolution.operators.norm(response) / 4
+        decay = min(max(top / (lower[-1] or top), lower[-1] / (lower[0] or top) * (len(lower) > 1) / 2), 1.0)
+        error = max(top, decay * lower[-1])  # one coefficient may vanish by chance
+        # Radau's rule integrates the next p - 2 coefficients exactly, which a fractional kernel does only roughly.
+        alpha = system.problem.alpha
+        leak = _LEAK * decay * max(decay ** (self.order - 2), (1 - alpha) / self.order)
+        rate = level.slopes[-1] * (self._scales[-1] * error / top * leak * level.step**-alpha)
+        return max(_TOP_SHARE * error, system.response(rate, lasts, level.kirchhoff))
+
+    def accept(self) -> None:
+        """Each step speaks for itself."""
 
     def state(self) -> State:
-        return {"bend": np.array([self._bend]), "rows": self._source[None]}
+        return {}
 
     def restore(self, state: State) -> None:
-        self._bend, self._source = float(state["bend"][0]), state["rows"][0].copy()
+        """There is nothing to keep."""
+
+
+def _miss_of_a_power(scheme: Scheme) -> float:
+    """The largest error of a first step when u is t^alpha, against its top coefficient."""
+    alpha, p, x = min(scheme.alpha, 0.99), len(scheme.nodes), np.geomspace(1e-9, 1, 100)
+    lead, _ = History(CaputoKernel(alpha, 1.0), scheme, 0, fast=False).split(1.0)
+    slopes = np.linalg.solve(lead, np.full(p, math.gamma(1 + alpha)))
+    return float(np.abs(legendre.integrals(x, p) @ slopes - x**alpha).max() / abs(slopes[-1]) * (4 * p - 2))
+
+
+class Curvature:
+    """For one stage: half of how far u strays from a line, or the lasting effect of the scheme's truncation error."""
+
+    order, most_growth = 2.0, 2.0
+
+    def __init__(self, system: System, scheme: Scheme) -> None:
+        self._system, (self._constant, self._derivative) = system, scheme.truncation()
+        if self._derivative == 3:
+            # Without memory these defects cancel over a swing of u. With it they shift the phase of every swing,
+            # and the memory's own lines through u add to them.
+            self._constant *= 6 if system.memory else 1 / 4
+        self._second = self._new_second = np.empty((0, system.assembler.size))  # step^2 u'' of the last step, if known
+
+    def __call__(self, last: Level, level: Level, lasts: float, *, is_restart: bool) -> float:
+        system = self._system
+        if is_restart:  # like t^alpha, u then strays from a line by a good part of its change
+            self._new_second = self._second[:0]
+            return system.size(level.increment) / 4
+        ratio = level.step / last.step
+        spacing = 2 * ratio / (1 + ratio)
+        difference: Array = (level.increment - ratio * last.increment) * spacing
+        self._new_second, local = difference[None], system.size(difference) / 16
+        if self._derivative == 3:
+            if not len(self._second):
+                return local
+            difference = (difference - ratio**2 * self._second[0]) * spacing
+            local = max(local, system.size(difference) / 4)  # on a steep flank, as of a pulse
+        rate = difference * (self._constant * level.step**-system.problem.alpha)
+        lasting = system.response(rate, lasts, level.kirchhoff)
+        return max(local, lasting) if math.isfinite(lasting) else math.inf
+
+    def accept(self) -> None:
+        self._second = self._new_second
+
+    def state(self) -> State:
+        return {"rows": self._second}
+
+    def restore(self, state: State) -> None:
+        self._second = state["rows"].copy()

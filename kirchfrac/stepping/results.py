@@ -9,7 +9,6 @@ from dolfinx import fem
 from kirchfrac.forms.assembly import set_values
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.runtime.stats import Stats
-from kirchfrac.schemes.scheme import Level
 
 
 @dataclass(eq=False)
@@ -63,7 +62,7 @@ class Result:
 
     Attributes:
         u: The solution at the last time.
-        times: The times taken, from 0.
+        times: From 0, the ends of the steps. With "radau" also times within them, enough to draw smooth curves.
         stats: Iterations and timings.
         kirchhoff: M(|grad u|^2) at each of the times.
         probes: u by time and probe point.
@@ -78,7 +77,6 @@ class Result:
     snapshots: Mapping[float, fem.Function]
 
 
-def passed(times: Sequence[float], before: Level | None, level: Level) -> Iterator[tuple[float, Array]]:
-    """Those of the sorted `times` that the step from `before` reached, with u there, linear in between."""
-    for t in times[bisect.bisect(times, before.t) if before else 0 : bisect.bisect(times, level.t)]:
-        yield t, level.u if t == level.t else level.u - (level.t - t) / level.step * level.increment
+def passed(times: Sequence[float], start: float, end: float) -> Sequence[float]:
+    """Those of the sorted `times` after `start`, up to and with `end`."""
+    return times[bisect.bisect(times, start) : bisect.bisect(times, end)]

@@ -2,84 +2,32 @@
 
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from kirchfrac.errors import InputError
 from kirchfrac.forms.assembly import Assembler, set_values
 from kirchfrac.forms.probes import Probes
 from kirchfrac.fractional.arrays import Array, State, part, prefixed
-from kirchfrac.fractional.grids import checked_times, times_within
+from kirchfrac.fractional.grids import times_within
 from kirchfrac.fractional.history import is_fast
 from kirchfrac.model.problem import Problem
-from kirchfrac.runtime.parallel import together
 from kirchfrac.runtime.stats import timed
 from kirchfrac.runtime.threads import one_thread_per_rank
-from kirchfrac.schemes import default_scheme, scheme_named
+from kirchfrac.schemes.radau import Radau
 from kirchfrac.schemes.scheme import Level
-from kirchfrac.solvers.options import DEFAULT_PREFIX, SolverOptions
-from kirchfrac.stepping.adaptive import Adaptive, AdaptiveControl
+from kirchfrac.solvers.options import DEFAULT_PREFIX
+from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.control import AdaptiveControl
+from kirchfrac.stepping.curves import Samples, sampled
 from kirchfrac.stepping.evolution import Evolution
 from kirchfrac.stepping.grid import GridControl
+from kirchfrac.stepping.plan import Options, Plan
 from kirchfrac.stepping.results import Result, Snapshots, Step, passed
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The checked arguments of a run."""
-
-    problem: Problem
-    times: Array | Adaptive
-    scheme: str
-    history: str
-    solver_options: SolverOptions
-    compiler_options: dict[str, Any]
-
-    @property
-    def T(self) -> float:
-        return self.times.T if isinstance(self.times, Adaptive) else float(self.times[-1])
-
-    def landing_on(self, times: tuple[float, ...]) -> "Plan":
-        if not isinstance(self.times, Adaptive):
-            return self
-        return replace(self, times=replace(self.times, output_times=(*self.times.output_times, *times)))
-
-
-def plan(
-    problem: Problem,
-    times: ArrayLike | Adaptive,
-    scheme: str | None = None,
-    history: str = "fast",
-    petsc_options: Mapping[str, Any] | None = None,
-    petsc_options_prefix: str = DEFAULT_PREFIX,
-    form_compiler_options: dict[str, Any] | None = None,
-    jit_options: dict[str, Any] | None = None,
-) -> Plan:
-    """Collective."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a kirchfrac.Problem, not {type(problem).__name__}.")
-    comm = problem.V.mesh.comm
-    with together(comm):
-        if scheme is None:
-            scheme = default_scheme(is_adaptive=isinstance(times, Adaptive))
-        scheme_named(scheme, problem.alpha)
-        is_fast(history)
-        checked = times if isinstance(times, Adaptive) else checked_times(times)
-        solver_options = SolverOptions(petsc_options, petsc_options_prefix)
-    settings = (
-        checked if isinstance(checked, Adaptive) else checked.tobytes(),
-        problem.alpha,
-        scheme,
-        history,
-    )
-    if comm.allreduce(comm.bcast(settings) != settings):
-        raise InputError("times, alpha, scheme and history must be the same on every rank.")
-    compiler_options = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-    return Plan(problem, checked, scheme, history, solver_options, compiler_options)
+from kirchfrac.stepping.system import System
+from kirchfrac.stepping.watch import Watches
 
 
 class Run:
@@ -89,25 +37,41 @@ class Run:
         problem, times = plan.problem, plan.times
         self.plan, self.stats = plan, assembler.stats
         self.function = fem.Function(problem.V, name="u")
-        scheme, fast = scheme_named(plan.scheme, problem.alpha), is_fast(plan.history)
         extent = times.T if isinstance(times, Adaptive) else times
-        self.evolution = Evolution(problem, scheme, assembler, plan.solver_options, extent, fast=fast)
+        self.system = System(problem, assembler, plan.solver_options, extent, fast=is_fast(plan.options.history))
+        self.evolution = Evolution(self.system, plan.scheme)
+        self._watches = Watches(self.system, plan.scheme)
         self._control = (
             AdaptiveControl(times, self.evolution)
             if isinstance(times, Adaptive)
             else GridControl(times, self.evolution)
         )
+        self._output_times, self._before = plan.output_times, 0.0
 
     def __iter__(self) -> Iterator[Level]:
         """The current level, then each new one up to T. `function` holds it meanwhile."""
-        evolution, T = self.evolution, self.plan.T
+        evolution, stats, T = self.evolution, self.stats, self.plan.T
+        self._before = evolution.level.t
         while True:
-            with timed(self.stats, "output"):
-                set_values(self.function, evolution.level.u)
+            set_values(self.function, evolution.level.u)
             yield evolution.level
             if evolution.level.t >= T:
                 return
-            evolution.accept(self._control.next_step())
+            self.system.check_unchanged()
+            self._before = evolution.level.t
+            evolution.accept(attempt := self._control.next_step())
+            stats.steps += 1
+            stats.stored_vectors = max(stats.stored_vectors, evolution.stored_vectors)
+            self._watches(attempt)
+
+    def outputs_within(self) -> tuple[float, ...]:
+        """The output times that the last step has passed over."""
+        t = self.evolution.level.t
+        return tuple(time for time in passed(self._output_times, self._before, t) if time < t)
+
+    def samples(self) -> Samples:
+        """Of the last step."""
+        return sampled(self.system, self.evolution.level, self.outputs_within())
 
     def state(self) -> State:
         return self.evolution.state() | prefixed("control", self._control.state())
@@ -117,14 +81,17 @@ class Run:
         self._control.restore(part("control", state))
 
 
+def plan(problem: Problem, times: ArrayLike | Adaptive | None, **options: Any) -> Plan:
+    """With the keywords of `steps`. Collective."""
+    return Options(**options).plan(problem, times)
+
+
 @contextmanager
 def started(plan: Plan) -> Iterator[Run]:
     """A run whose PETSc objects are destroyed when the block ends. Collective."""
-    problem = plan.problem
-    with (
-        one_thread_per_rank(),
-        Assembler(problem.V, problem.quadrature_degree, **plan.compiler_options) as assembler,
-    ):
+    problem, options = plan.problem, plan.options
+    compiler = {"form_compiler_options": options.form_compiler_options, "jit_options": options.jit_options}
+    with one_thread_per_rank(), Assembler(problem.V, problem.quadrature_degree, **compiler) as assembler:
         with timed(assembler.stats, "setup"):
             run = Run(plan, assembler)
         yield run
@@ -132,36 +99,43 @@ def started(plan: Plan) -> Iterator[Run]:
 
 def steps(
     problem: Problem,
-    times: ArrayLike | Adaptive,
+    times: ArrayLike | Adaptive | None = None,
     *,
-    scheme: str | None = None,
+    scheme: str | Radau | None = None,
     history: str = "fast",
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str = DEFAULT_PREFIX,
     form_compiler_options: dict[str, Any] | None = None,
     jit_options: dict[str, Any] | None = None,
+    T: float | None = None,
 ) -> Generator[Step]:
     """Each step in turn, from n = 0. The options are those of `solve`. Collective.
 
+    An output time within a step of "radau" is yielded before that step's end, with the same n.
     Functions and Constants in the source and the boundary values may be changed between steps.
     """
-    options = (petsc_options, petsc_options_prefix, form_compiler_options, jit_options)
-    return _steps(plan(problem, times, scheme, history, *options))
+    options = Options(scheme, history, petsc_options, petsc_options_prefix, form_compiler_options, jit_options, T)
+    return _steps(options.plan(problem, times))
 
 
 def _steps(plan: Plan) -> Generator[Step]:
     with started(plan) as run:
         for level in run:
-            step = Step(level.n, level.t, level.kirchhoff, run.stats, level.u, run.function)
-            yield step
-            step._is_current = level.t >= plan.T
+            within = run.outputs_within()
+            for t in (*within, level.t):
+                u = level.at(t)
+                if within:
+                    set_values(run.function, u)
+                kirchhoff = level.kirchhoff if t == level.t else run.system.kirchhoff(u, t)
+                yield (step := Step(level.n, t, kirchhoff, run.stats, u, run.function))
+                step._is_current = t >= plan.T
 
 
 def solve(
     problem: Problem,
-    times: ArrayLike | Adaptive,
+    times: ArrayLike | Adaptive | None = None,
     *,
-    scheme: str | None = None,
+    scheme: str | Radau | None = None,
     history: str = "fast",
     snapshots: ArrayLike = (),
     probes: ArrayLike = (),
@@ -169,34 +143,36 @@ def solve(
     petsc_options_prefix: str = DEFAULT_PREFIX,
     form_compiler_options: dict[str, Any] | None = None,
     jit_options: dict[str, Any] | None = None,
+    T: float | None = None,
 ) -> Result:
-    """Solve a problem up to the last time. Collective.
+    """Solve a problem up to the time `T`, or on the given `times`. Collective.
 
     Args:
         problem: The equation.
         times: An increasing array from 0, or `Adaptive`.
-        scheme: "l1", "l1-linearized" or "alikhanov". None means "l1" on a grid, and "alikhanov"
-            with `Adaptive`.
+        scheme: "radau", `Radau(degree)`, "alikhanov", "l1" or "l1-linearized". None means "radau", but
+            "alikhanov" for `Adaptive` with tol alone, and "l1" on a grid.
         history: "fast" compresses the past; "direct" keeps and sums every step.
-        snapshots: Times at which to keep u. Adaptive steps land on them; between the times of a
-            grid, u is interpolated linearly.
-        probes: Points at which to record u at every step, the same on all ranks.
+        snapshots: Times at which to keep u. It comes from the polynomial of the step that holds the time.
+            Adaptive steps of the schemes other than "radau" land on them.
+        probes: Points at which to record u at each of the result's times, the same on all ranks.
         petsc_options: For KSP, its PC, and SNES.
         petsc_options_prefix: Under which these also take options from PETSC_OPTIONS.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
+        T: The final time, in place of `times`. It means `Adaptive(T)`.
     """
-    options = (petsc_options, petsc_options_prefix, form_compiler_options, jit_options)
-    planned = plan(problem, times, scheme, history, *options)
+    options = Options(scheme, history, petsc_options, petsc_options_prefix, form_compiler_options, jit_options, T)
+    planned = options.plan(problem, times)
     wanted, probe = times_within("snapshots", snapshots, planned.T), Probes(problem.V.mesh, probes)
     kept: dict[float, Array] = {}
-    series, probed, before = [], [], None
-    with started(planned.landing_on(wanted)) as run:
+    curves, before = [], -1.0
+    with started(planned.with_outputs(wanted)) as run:
         for level in run:
             with timed(run.stats, "output"):
-                series.append((level.t, level.kirchhoff))
-                probed.append(probe(run.function))
-                kept.update(passed(wanted, before, level))
-            before = level
-    taken, kirchhoff = np.array(series).T.copy()
-    return Result(run.function, taken, run.stats, kirchhoff, np.array(probed), Snapshots(problem.V, kept))
+                samples = run.samples()
+                curves.append((samples.times, samples.kirchhoff(), samples.probed(probe)))
+                kept.update((t, level.at(t)) for t in passed(wanted, before, level.t))
+            before = level.t
+    taken, kirchhoff, probed = map(np.concatenate, zip(*curves, strict=True))
+    return Result(run.function, taken, run.stats, kirchhoff, probed, Snapshots(problem.V, kept))

@@ -10,6 +10,7 @@ from scipy.special import roots_jacobi
 
 from kirchfrac.errors import InputError
 from kirchfrac.forms.assembly import Assembler
+from kirchfrac.forms.kernel_samples import KernelFormulas
 from kirchfrac.forms.mixed_kernel import MixedKernel
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.symbolic.separation import is_one, separated, switches_in_time
@@ -76,7 +77,8 @@ def _integral(kernel: Expr, power: float) -> Callable[[float], float]:
 
 
 def _integrated_by_rule(assembler: Assembler, kernel: Expr, power: float, T: float) -> Expr:
-    samples = MixedKernel(assembler, kernel, assembler.trial * assembler.test).samples
+    formulas = KernelFormulas([kernel], Time(assembler.mesh, "lag"), T)
+    samples = MixedKernel(assembler, formulas, assembler.trial * assembler.test, is_symmetric=True).samples
     for count in (8, 12, 20, 32, 48):
         (nodes, weights), (more_nodes, more_weights) = _rule(count, power), _rule(2 * count, power)
         rough, fine = samples(T, T * nodes) @ weights, samples(T, T * more_nodes) @ more_weights

@@ -14,6 +14,7 @@ import numpy as np
 from kirchfrac.errors import KirchfracWarning
 from kirchfrac.schemes import graded_times
 from kirchfrac.stepping.run import steps
+from kirchfrac.stepping.watch import UNRESOLVED
 from kirchfrac.verification.examples import paper_example
 
 SPACE_TABLES = (1, 4)  # the others tie N to P
@@ -74,4 +75,5 @@ def run_job(job: Job, comm: MPI.Comm = MPI.COMM_SELF, on_step: Callable[[], obje
                 np.maximum(largest, errors, out=largest)
                 on_step()
     true, centroid = ({"l2": l2, "h1": h1} for l2, h1 in largest.tolist())
-    return Errors(true, centroid, any(warning.category is KirchfracWarning for warning in caught))
+    is_unstable = any(each.category is KirchfracWarning and UNRESOLVED not in str(each.message) for each in caught)
+    return Errors(true, centroid, is_unstable)

@@ -128,7 +128,7 @@ def test_errors_point_at_the_place(text, column, message):
 def test_the_deepest_formula_allowed_can_be_solved():
     V, _ = space(2)
     formula = Checked("key", "sin(" * 58 + "x + t" + ")" * 58, {}, "xt")
-    result = kf.solve(kf.Problem(V, 1, source=lambda t: formula.ufl(V.mesh, t=t), bcs=[]), [0, 1])
+    result = kf.solve(kf.Problem(V, 1, source=lambda t: formula.ufl(V.mesh, t=t), bcs=[]), np.array([0, 1]))
     assert 0.21 < result.u.x.array.min() < 0.23
 
 

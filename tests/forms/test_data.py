@@ -215,8 +215,8 @@ def test_what_diffusion_is_refused_does_not_depend_on_its_unit(scale):
     V, _ = space(3, 3)
     matrix = fem.Constant(V.mesh, scale * np.array([[1, 0.1 * 3], [0.3, 0.1]]))
     problem = kf.Problem(V, 1, source=1, diffusion=matrix, bcs=[])
-    assert kf.solve(problem, [0, 1 / scale]).u.x.array == pytest.approx(1 / scale, rel=1e-8, abs=0)
+    assert kf.solve(problem, np.array([0, 1 / scale])).u.x.array == pytest.approx(1 / scale, rel=1e-8, abs=0)
     for entries, message in [([[1, 0.3], [0.30001, 1]], "symmetric"), ([[1, 0.3], [0.3, 0.0899]], "positive")]:
         matrix.value = scale * np.array(entries)
         with pytest.raises(kf.InputError, match=message):
-            kf.solve(problem, [0, 1 / scale])
+            kf.solve(problem, np.array([0, 1 / scale]))

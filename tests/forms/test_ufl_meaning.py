@@ -121,7 +121,7 @@ def test_whole_numbers_by_region_divide_as_floats(data):
 def test_the_larger_of_a_number_and_something_undefined_is_the_number():
     inside = 0.1 - (x[0] - 0.3) ** 2
     clipped, guarded = (
-        kf.solve(kf.Problem(V, 0.5, source=source), [0, 0.3]).u
+        kf.solve(kf.Problem(V, 0.5, source=source), np.array([0, 0.3])).u
         for source in (
             lambda t: ufl.max_value(ufl.sqrt(0.1 - (x[0] - t) ** 2), 0),
             ufl.conditional(inside > 0, ufl.sqrt(inside), 0),
@@ -149,7 +149,7 @@ def test_bessel_functions_that_c_lacks_are_refused(data):
 
 
 def test_bessel_functions_of_time_take_any_order():
-    result = kf.solve(kf.Problem(V, 1, source=lambda t: ufl.bessel_J(0.5, t), bcs=[]), [0, 0.5])
+    result = kf.solve(kf.Problem(V, 1, source=lambda t: ufl.bessel_J(0.5, t), bcs=[]), np.array([0, 0.5]))
     assert result.u.x.array == pytest.approx(0.5 * special.jv(0.5, 0.5), rel=1e-9)
 
 
@@ -197,7 +197,7 @@ def test_long_tables_sums_and_products_keep_their_value(inside):
 )
 def test_large_sources_are_solved(source, total):
     problem = kf.Problem(V, 1, source=source, bcs=[], quadrature_degree=20)
-    u = kf.solve(problem, [0, 0.301], jit_options=QUICKLY).u
+    u = kf.solve(problem, np.array([0, 0.301]), jit_options=QUICKLY).u
     assert fem.assemble_scalar(fem.form(u * ufl.dx)) / 0.301 == total
 
 

@@ -1,6 +1,7 @@
 """Weights and sums of exponentials against mpmath, and the fast history against the literal sum."""
 
 import math
+from itertools import pairwise
 
 import mpmath as mp
 import numpy as np
@@ -61,8 +62,8 @@ def derivatives(scheme, alpha, times, values, *, fast, grid=None):
     found = []
     for t, increment in zip(times[1:], np.diff(values, axis=0), strict=True):
         lead, past = history.split(t)
-        found.append(lead * increment + past)
-        history.append(t, increment)
+        found.append((lead * increment + past)[0])
+        history.append(t, increment[None])
     return times[1:] - formula.offset * np.diff(times), np.array(found)
 
 
@@ -95,3 +96,43 @@ def test_graded_times():
     np.testing.assert_allclose(kf.graded_times(2.0, 4, 2), [0, 1 / 8, 1 / 2, 9 / 8, 2])
     np.testing.assert_array_equal(kf.graded_times(1, 9, alpha=0.5), kf.graded_times(1, 9, 3))
     np.testing.assert_array_equal(kf.graded_times(1, 9, alpha=0.5, scheme="alikhanov"), kf.graded_times(1, 9, 4))
+
+
+def legendre_moment(kernel, gap, step, k):
+    """The mean of kernel(lag) P_k over a step, with cuts towards its end, where the kernel is steep."""
+    cuts = [0, *(c for c in 10.0 ** np.arange(-10, 0) if c > gap / step / 10), 1]
+    return float(mp.quad(lambda back: kernel(mp.mpf(gap) + step * back) * mp.legendre(k, 1 - 2 * back), cuts))
+
+
+@pytest.mark.parametrize("alpha", [0.1, 0.5, 1 - 1e-6])
+@mp.workdps(25)
+def test_higher_moments_match_mpmath(alpha):
+    kernel, gaps, steps = CaputoKernel(alpha, 2.0), np.array([1e-9, 0.099, 0.101, 3e-3]), np.array([1, 1, 1, 1e-3])
+    found = kernel.moments(gaps, steps, 10)
+    for (i, k), moment in np.ndenumerate(found[:, ::3]):
+        exact = legendre_moment(lambda lag: lag**-alpha * mp.rgamma(1 - mp.mpf(alpha)), gaps[i], steps[i], 3 * k)
+        assert moment == pytest.approx(exact, abs=1e-12 * steps[i] ** -alpha)
+
+
+@mp.workdps(25)
+def test_higher_moments_of_exponentials_match_mpmath():
+    modes = exponentials.Exponentials(np.array([1e-40, 1e-3, 6.5, 4e3, 2e9]), np.ones(5))
+    for (i, _, k), moment in np.ndenumerate(modes.moments(np.array([1e-11]), np.ones(1), 7)[..., ::3]):
+        exact = legendre_moment(lambda lag, i=i: mp.exp(-modes.rates[i] * lag), 1e-11, 1, 3 * k)
+        assert moment == pytest.approx(exact, abs=1e-13 / max(modes.rates[i], 1))
+
+
+@pytest.mark.parametrize("alpha", [0.1, 0.9, 1 - 1e-12, 1.0])
+@pytest.mark.parametrize("degree", [1, 2, 5, 10])
+@pytest.mark.parametrize("fast", [True, False])
+def test_collocation_is_exact_for_its_polynomials_on_any_grid(fast, degree, alpha):
+    times, scheme = wild_grid(3, count=80), scheme_named(kf.Radau(degree), alpha)
+    history = History(CaputoKernel(alpha, times[-1]), scheme, 1, fast=fast)
+    for start, end in pairwise(times):
+        offsets = (end - start) * scheme.nodes
+        changes = sum(math.comb(degree, j) * start ** (degree - j) * offsets**j for j in range(1, degree + 1))
+        lead, past = history.split(end)
+        slopes = scheme.to_slopes @ changes[:, None]
+        exact = math.gamma(degree + 1) / math.gamma(degree + 1 - alpha) * (start + offsets) ** (degree - alpha)
+        np.testing.assert_allclose((lead @ slopes + past)[:, 0], exact, atol=1e-9 * exact[-1])
+        history.append(end, slopes)

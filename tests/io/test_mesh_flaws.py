@@ -197,7 +197,7 @@ def test_a_network_branches(folder):
     points = [(0, 0), *(r * arm for arm in arms for r in np.linspace(0.125, 1, 8))]
     network = read_plain(folder, points, {"line": [[n if n % 8 else 0, n + 1] for n in range(24)]}).mesh
     problem = kf.Problem(fem.functionspace(network, ("Lagrange", 1)), 1, source=1)
-    assert kf.solve(problem, [0, 1e12], probes=[(0, 0), (-0.3, -0.4)]).probes[-1] == approx([0.5, 0.375])
+    assert kf.solve(problem, np.array([0, 1e12]), probes=[(0, 0), (-0.3, -0.4)]).probes[-1] == approx([0.5, 0.375])
 
 
 @pytest.mark.parallel

@@ -29,7 +29,7 @@ def heat_through(tagged, inlet, outlet, regions):
         bcs=[kf.Dirichlet(0, tagged.facets(inlet)), kf.Flux(2, tagged.facets(outlet))],
     )
     points = np.array([(0.5, 0.3, 0.3), (1, 0.6, 0.6)])[:, : tagged.mesh.geometry.dim]
-    return kf.solve(problem, [0, 1e12], probes=points).probes[-1]
+    return kf.solve(problem, np.array([0, 1e12]), probes=points).probes[-1]
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_curved_mesh_without_groups(folder):
     x = ufl.SpatialCoordinate(tagged.mesh)
     V = fem.functionspace(tagged.mesh, ("Lagrange", 2))
     problem = kf.Problem(V, 1, source=lambda t: 4 * ufl.exp(1e-30 * t * x[0]))
-    assert l2_norm(kf.solve(problem, [0, 1e12]).u - (1 - ufl.dot(x, x)), tagged.mesh) < 2e-4
+    assert l2_norm(kf.solve(problem, np.array([0, 1e12])).u - (1 - ufl.dot(x, x)), tagged.mesh) < 2e-4
 
 
 def test_a_mesh_drawn_in_millimetres(folder):

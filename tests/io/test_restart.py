@@ -240,8 +240,8 @@ def test_a_newer_format_is_refused(capsys):
 def test_the_stored_checkpoint_of_format_1_resumes():
     shutil.copytree(launch.ROOT / "tests/fixtures/format-1", ".", dirs_exist_ok=True)
     result = load_case("case.toml").run(resume=True, progress=lambda n, t: n >= 100 or pytest.fail("started anew"))
-    # Later releases may choose other steps, so the reference follows the ones that were taken.
     case = load_case("case.toml")
-    reference = kf.solve(case.problem, result.times, scheme="alikhanov", probes=case.output.probes)
-    np.testing.assert_allclose(result.probes, reference.probes, atol=1e-8)
+    reference = kf.solve(case.problem, kf.Adaptive(1, rtol=1e-8), snapshots=result.times, probes=case.output.probes)
+    truth = reference.probes[np.isin(reference.times, result.times)]
+    np.testing.assert_allclose(result.probes, truth, atol=5 * case.times.tol)
     assert result.times[-1] == 1 and len(frames()[1]) == 1 + -(-result.stats.steps // 60)

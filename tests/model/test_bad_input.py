@@ -53,7 +53,7 @@ V, x = space(6, 6)
         ({"memory": kf.Memory(b2=lambda t, s: (t - s) ** -0.5)}, "memory.b2 is singular.*s = t"),
         ({"memory": kf.Memory(b0=lambda t, s: ufl.ln(t - s + 0 * x[0]) * x[0])}, "memory.b0 is singular"),
         ({"memory": kf.Memory(b0=lambda t, s: (t - s) ** -x[0])}, "memory.b0 is singular"),
-        ({"memory": kf.Memory(b0=lambda t, s: ufl.sqrt(0.6 - t + s))}, "memory is not finite at t = 1"),
+        ({"memory": kf.Memory(b0=lambda t, s: ufl.sqrt(0.6 - t + s))}, "memory is not finite at t = 0.75"),
         ({"diffusion": x[0] - 0.1}, "diffusion must be positive"),
         ({"diffusion": [[1, 2], [2, 1]]}, "diffusion must be positive"),
         ({"diffusion": [[1, 0.1], [0, 1]]}, "diffusion must be a symmetric"),

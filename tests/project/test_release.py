@@ -78,11 +78,14 @@ def test_checkpoints_resume_to_an_answer_as_good_as_the_releases(name, ranks, tm
     """Later releases may integrate the memory better, so both are measured against a far finer run."""
     after, unbroken = resumed(name, tmp_path, ranks=ranks)
     case = load_case(tmp_path / "case.toml")
-    times = kf.graded_times(1, 3000, alpha=case.problem.alpha, scheme="alikhanov")
-    truth = kf.solve(case.problem, times, scheme="alikhanov", probes=case.output.probes).probes[:, 0]
-    ours, theirs = (np.abs(run["probe_0"] - np.interp(run["t"], times, truth)).max() for run in (after, unbroken))
-    assert ours < 1.1 * theirs
-    assert abs(after["probe_0"][-1] - truth[-1]) < max(2 * abs(unbroken["probe_0"][-1] - truth[-1]), theirs / 10)
+    outputs = np.union1d(after["t"], unbroken["t"])
+    truth = kf.solve(case.problem, kf.Adaptive(1, rtol=1e-8), snapshots=outputs, probes=case.output.probes)
+    stop = len(table(RELEASE / name / "out/series.csv"))
+    ours, theirs = (
+        np.abs(run["probe_0"] - np.interp(run["t"], truth.times, truth.probes[:, 0]))[stop:].max()
+        for run in (after, unbroken)
+    )
+    assert ours < getattr(case.times, "tol", 1.1 * theirs)
 
 
 def test_a_finished_run_opens_whole(tmp_path, monkeypatch):

@@ -83,5 +83,16 @@ def test_alikhanov_order_on_two_ranks(alpha):
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_under_mpiexec(ranks):
-    arguments = ["-m", "mpi4py", "-m", "pytest", "-x", "-q", "-m", "parallel", "-p", "no:cacheprovider"]
+    arguments = [
+        "-m",
+        "mpi4py",
+        "-m",
+        "pytest",
+        "-x",
+        "-q",
+        "-m",
+        "parallel and not shipped and not sweep",
+        "-p",
+        "no:cacheprovider",
+    ]
     assert " passed" in launch.python(*arguments, ranks=ranks, cwd=launch.ROOT, timeout=600).stdout

@@ -50,7 +50,9 @@ def test_memory_is_resolved_even_where_u_stands_still():
     case = Manufactured(
         W, lambda t: 4 * y[0] * (1 - y[0]), 0.5, memory=kf.Memory(b2=lambda t, s: -5 * ufl.exp(5 * (s - t)))
     )
-    assert 1e-5 < convergence_study([(case, kf.Adaptive(3.0, 1e-4))]).l2[0] < 1e-3
+    runs = [(case, kf.Adaptive(3.0, 1e-4))]
+    assert convergence_study(runs).l2[0] < 1e-10
+    assert 1e-5 < convergence_study(runs, scheme="l1-linearized").l2[0] < 1e-3
 
 
 def switched(is_on):

@@ -72,7 +72,7 @@ def test_options_reach_ksp_and_snes_from_the_dict_and_the_database(capfd):
     database["mine_snes_view"] = None
     try:
         options = {"ksp_type": "bcgs", "ksp_view": None, "snes_max_it": 17}
-        kf.solve(stirred(*space(4, 4)), [0, 1], petsc_options=options, petsc_options_prefix="mine_")
+        kf.solve(stirred(*space(4, 4)), np.array([0, 1]), petsc_options=options, petsc_options_prefix="mine_")
     finally:
         del database["mine_snes_view"]
     printed = capfd.readouterr().out
@@ -82,7 +82,7 @@ def test_options_reach_ksp_and_snes_from_the_dict_and_the_database(capfd):
 @pytest.mark.parametrize(("cells", "expected"), [((40, 40), "cholesky"), ((150, 150), "gamg"), ((14, 14, 14), "gamg")])
 def test_the_preconditioner_suits_size_and_dimension(cells, expected, capfd):
     V, _ = space(*cells)
-    kf.solve(kf.Problem(V, 0.5, source=1), [0, 1], petsc_options={"ksp_view": None})
+    kf.solve(kf.Problem(V, 0.5, source=1), np.array([0, 1]), petsc_options={"ksp_view": None})
     assert capfd.readouterr().out.split("PC Object")[1].split("type: ")[1].split()[0] == expected
 
 
@@ -90,7 +90,7 @@ def test_work_and_storage_do_not_grow_with_the_steps():
     problem = stirred(*space(24, 24))
     short, long = (kf.solve(problem, kf.graded_times(1.0, N, 3)).stats for N in (400, 4000))
     for stats in (short, long):
-        assert stats.matrix_assemblies == 3  # mass, stiffness and memory
+        assert stats.matrix_assemblies == 2  # mass and stiffness, which serves the memory too
         assert stats.vector_assemblies == stats.steps + 2  # the source, and u0 twice
         assert stats.factorisations <= 8
     assert long.stored_vectors <= 1.3 * short.stored_vectors < 160
@@ -130,7 +130,7 @@ def test_a_mesh_of_the_users_own_may_be_a_curved_surface():
     problem = kf.Problem(
         fem.functionspace(circle, ("Lagrange", 1)), 1, source=lambda t: ufl.exp(1e-20 * t * x[1]) * x[0]
     )
-    assert largest(owned(kf.solve(problem, [0, 1]).u)) == pytest.approx(0.5, rel=1e-3)
+    assert largest(owned(kf.solve(problem, np.array([0, 1])).u)) == pytest.approx(0.5, rel=1e-3)
 
 
 def solve_often(count, cache):
@@ -145,7 +145,7 @@ def solve_often(count, cache):
         if index % 3:
             kf.solve(problem, [0, 0.5, 1], jit_options=cache)
         else:
-            next(kf.steps(problem, [0, 1], jit_options=cache))  # a run that is abandoned
+            next(kf.steps(problem, np.array([0, 1]), jit_options=cache))  # a run that is abandoned
     gc.collect()
     return (process.memory_info().rss - before) / 1e6
 
@@ -160,10 +160,10 @@ def test_a_lock_left_by_a_kill_during_compiling_is_released(tmp_path, caplog):
     V, _ = space(4)
     cache, problem = WORLD.bcast(tmp_path), kf.Problem(V, 1, source=1, bcs=[])
     options = {"jit_options": {"cache_dir": cache, "timeout": 1}}
-    kf.solve(problem, [0, 1], **options)
+    kf.solve(problem, np.array([0, 1]), **options)
     if WORLD.rank == 0:
         ready = next(cache.glob("*.c.cached"))
         ready.unlink()
         os.utime(ready.with_suffix(""), (0, 0))
-    assert kf.solve(problem, [0, 1], **options).u.x.array == pytest.approx(1)
+    assert kf.solve(problem, np.array([0, 1]), **options).u.x.array == pytest.approx(1)
     assert caplog.text.count("left unfinished") == (WORLD.rank == 0)

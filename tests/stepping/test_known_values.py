@@ -79,6 +79,7 @@ def test_alpha_one_is_backward_euler():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*does not resolve the memory kernel")
 @pytest.mark.parametrize("scheme", ["l1-linearized", "l1"])
 def test_scheme_equals_a_dense_transcription_of_the_paper(scheme):
     V, x = space(4, 4)
@@ -104,11 +105,20 @@ def test_scheme_equals_a_dense_transcription_of_the_paper(scheme):
 
     mass, stiffness, U, tau = matrix(forms[0]), matrix(forms[1]), [found[0][free]], np.diff(times, prepend=0)
 
+    gauss, gauss_weights = np.polynomial.legendre.leggauss(5)
+
     def residual(w, n):
         t.value = times[n]
         k = -np.diff((times[n] - times[: n + 1]) ** (1 - alpha)) / tau[1 : n + 1] / math.gamma(2 - alpha)
         b = [matrix(forms[2], times[j]) @ uj for j, uj in enumerate([*U, w])]
         integral = tau[1] * b[1] + sum(tau[j + 1] * (b[j] + b[min(j + 1, n - 1)]) / 2 for j in range(1, n))
+        if scheme == "l1":  # u is linear on each step, and the kernel is integrated against that
+            pieces = zip(times[:n], tau[1:], U, [*U[1:], w], strict=False)
+            integral = sum(
+                weight * step * matrix(forms[2], start + node * step) @ ((1 - node) * before + node * after)
+                for start, step, before, after in pieces
+                for node, weight in zip((gauss + 1) / 2, gauss_weights / 2, strict=True)
+            )
         z = U[-1] + tau[n] / tau[n - 1] * (U[-1] - U[-2]) if n > 1 and scheme != "l1" else w
         left = mass @ (k @ np.diff([*U, w], axis=0)) + (1 + z @ stiffness @ z) * stiffness @ w
         return left - fem.assemble_vector(forms[3]).array[free] - integral
@@ -159,7 +169,7 @@ def test_corrected_schemes_hold_on_large_data_and_any_coefficient(scheme, kirchh
 def test_first_step_from_rest_to_a_large_solution():
     V, x = space(3, degree=2)
     case = Manufactured(V, lambda t: 12 * t * x[0] * (1 - x[0]), 0.5, kirchhoff=math.exp)
-    result = kf.solve(case.problem, [0, 1])
+    result = kf.solve(case.problem, np.array([0, 1]))
     assert result.kirchhoff[-1] == pytest.approx(math.exp(48), rel=1e-7)
     assert case.errors(result.u, 1.0)[0] < 1e-9
     assert 1 <= result.stats.newton_iterations <= 8
@@ -185,9 +195,10 @@ def test_memory_works_with_or_against_diffusion_by_its_sign():
     assert sizes == sorted(sizes) and sizes[2] > 3 * sizes[0]
 
 
-def test_memory_too_strong_for_the_steps_warns():
+def test_memory_too_strong_for_the_papers_steps_warns():
     V, x = space(8)
     problem = kf.Problem(V, 0.5, initial=bump(x), memory=kf.Memory(b2=-60))
     with pytest.warns(kf.KirchfracWarning, match="too long for the memory term"):
-        kf.solve(problem, np.linspace(0, 1, 11))
-    assert largest(kf.solve(problem, np.linspace(0, 1, 201)).u.x.array) < 1e-2
+        kf.solve(problem, np.linspace(0, 1, 11), scheme="l1-linearized")
+    assert largest(kf.solve(problem, np.linspace(0, 1, 201), scheme="l1-linearized").u.x.array) < 1e-2
+    assert largest(kf.solve(problem, np.linspace(0, 1, 11)).u.x.array) < 1e-2

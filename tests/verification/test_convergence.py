@@ -73,7 +73,8 @@ def test_l1_order_at_alpha_one_tenth_on_the_optimal_grid(scheme):
 @pytest.mark.parametrize("amplitude", [1.0, 5.0])
 def test_alikhanov_order_in_time(alpha, amplitude):
     case = in_the_space(alpha, amplitude, memory=FADING)
-    runs = [(case, kf.graded_times(1.0, N, alpha=alpha, scheme="alikhanov")) for N in (256, 512)]
+    # On the grading 2 / alpha itself the error has a factor log N, with or without memory.
+    runs = [(case, kf.graded_times(1.0, N, 2 / alpha + 1)) for N in (256, 512)]
     study = convergence_study(runs, scheme="alikhanov")
     assert study.l2_rates[0] == pytest.approx(2, abs=0.15)
     assert study.l2[-1] < 1e-4

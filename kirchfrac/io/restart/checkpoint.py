@@ -11,10 +11,11 @@ from kirchfrac.errors import InputError
 from kirchfrac.fractional.arrays import Array, part, prefixed
 from kirchfrac.io.archive import find_columns, layout, read_rows, reading, write_archive
 from kirchfrac.io.restart.fingerprint import differences, fingerprint
+from kirchfrac.io.restart.migration import from_format_1
 from kirchfrac.stepping.run import Run
 from kirchfrac.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Written(NamedTuple):
@@ -30,7 +31,12 @@ class Checkpoint:
 
     def __init__(self, path: Path, run: Run, probes: Array) -> None:
         self.path, self._run, self._V = path, run, run.plan.problem.V
-        self._settings = {"scheme": run.plan.scheme, "history": run.plan.history, "probes": probes.tolist()}
+        self._settings = {
+            "scheme": run.plan.scheme_name,
+            "degree of the scheme": len(run.plan.scheme.nodes),
+            "history": run.plan.options.history,
+            "probes": probes.tolist(),
+        }
         self._fingerprint = fingerprint(run)
 
     def write(self, written: Written) -> None:
@@ -51,13 +57,14 @@ class Checkpoint:
     def restore(self) -> Written:
         with reading(self.path, self._V.mesh.comm) as archive:
             header = json.loads(archive["header"].item())
-            if header["format"] != FORMAT:
+            if header["format"] not in (1, FORMAT):
                 raise InputError(
                     f"{self.path} has format {header['format']}, from kirchfrac {header.get('kirchfrac')}. This "
-                    f"release reads format {FORMAT}: upgrade it."
+                    f"release reads formats up to {FORMAT}: upgrade it."
                 )
             shared = {name: archive[name] for name in archive.files if "/" not in name}
-            changed = differences(part("fingerprint", shared), self._fingerprint)
+            without_rtol = {"rtol": np.zeros((1, 2))}  # format 1 knew none
+            changed = differences(without_rtol | part("fingerprint", shared), self._fingerprint)
             changed += [name for name, value in header["settings"].items() if self._settings[name] != value]
             if changed:
                 raise InputError(
@@ -67,7 +74,8 @@ class Checkpoint:
             columns = find_columns(archive, self._V)
             names = [name.removeprefix("part0/") for name in archive.files if name.startswith("part0/state.")]
             state = shared | {name: read_rows(archive, name, columns) for name in names}
-        self._run.restore(part("state", state))
+        state = part("state", state)
+        self._run.restore(from_format_1(state, self._run.plan) if header["format"] == 1 else state)
         self._add_stats(header["stats"])
         return Written(shared["series"], [(t, number) for t, number in header["frames"]], header["finished"])
 

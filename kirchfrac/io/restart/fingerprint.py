@@ -28,8 +28,8 @@ def fingerprint(run: Run) -> Fingerprint:
     Python functions cannot be compared, so the data are sampled. The numbers written in their
     formulas are added, which shows a change to a pulse between the samples.
     """
-    evolution, problem, times = run.evolution, run.plan.problem, run.plan.times
-    assembler, fixed = evolution.assembler, evolution.linear.fixed
+    system, problem, times = run.system, run.plan.problem, run.plan.times
+    assembler, fixed = system.assembler, system.linear.fixed
     points = problem.V.tabulate_dof_coordinates()[: assembler.size]
     spread = np.vstack(assembler.comm.allgather(points[[*points.argmin(0), *points.argmax(0)] if len(points) else []]))
     unit = (points - spread.min(axis=0)) / np.ptp(spread, axis=0).max()
@@ -42,20 +42,18 @@ def fingerprint(run: Run) -> Fingerprint:
         )
 
     moments = (run.plan.T * (np.arange(1, 17) * (math.sqrt(5) - 1) / 2 % 1)).tolist()
-    memory, operators = evolution.memory, evolution.operators
-    remembered = [
-        memory.apply(t, np.array([0.6 * t]), np.ones(1), patterns[:1]) if memory else 0 * patterns[0]
-        for t in moments[:6]
-    ]
+    memory, operators = system.memory, system.operators
+    remembered = [memory.at(t, 0.6 * t, patterns[0]) if memory else 0 * patterns[0] for t in moments[:6]]
     found = {
         "alpha": _exact([problem.alpha]),
         "mesh or degree": _exact([problem.V.dofmap.index_map.size_global, problem.V.ufl_element().degree]),
-        "time steps": _exact([times.T, times.tol, *times.breaks] if isinstance(times, Adaptive) else times),
+        "time steps": _exact([times.T, times.tol or 0, *times.breaks] if isinstance(times, Adaptive) else times),
+        "rtol": _exact([getattr(times, "rtol", None) or 0]),
         "kirchhoff": _exact([_coefficient(problem, s) for s in np.geomspace(1e-6, 1e6, 97).tolist()]),
-        "initial value": sampled([evolution.level.u]),
+        "initial value": sampled([system.initial]),
         "diffusion": sampled([assembler.times(operators.stiffness, patterns[0])]),
-        "source or flux": sampled([evolution.load(t) for t in moments]),
-        "boundary": sampled([np.ones(len(fixed)), *map(evolution.boundary.values, moments)], fixed),
+        "source or flux": sampled([system.load(t) for t in moments]),
+        "boundary": sampled([np.ones(len(fixed)), *map(system.boundary.values, moments)], fixed),
         "memory": sampled(remembered),
         "numbers in the formulas": _exact(_numbers(problem)),
     }

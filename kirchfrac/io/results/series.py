@@ -1,6 +1,5 @@
-"""series.csv: one row for each step."""
+"""series.csv: a row for each step, and for times within the steps of "radau"."""
 
-import math
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,6 @@ from kirchfrac.forms.probes import Probes
 from kirchfrac.fractional.arrays import Array, Stack
 from kirchfrac.io.folder import atomically
 from kirchfrac.runtime.parallel import together
-from kirchfrac.schemes.scheme import Level
 from kirchfrac.stepping.run import Run
 
 COLUMNS = ("n", "t", "l2", "h1", "kirchhoff", "integral")
@@ -20,8 +18,8 @@ class Series:
 
     def __init__(self, path: Path, run: Run, probes: Probes) -> None:
         self._path, self._run, self._probes = path, run, probes
-        self._assembler = assembler = run.evolution.assembler
-        self._volumes = assembler.times(run.evolution.operators.mass, np.ones(assembler.size))
+        self._assembler = assembler = run.system.assembler
+        self._volumes = assembler.times(run.system.operators.mass, np.ones(assembler.size))
         self.names = [*COLUMNS, *(f"probe_{index}" for index in range(len(probes.points)))]
         self._rows = Stack(len(self.names))
 
@@ -40,25 +38,23 @@ class Series:
                 with atomically(self._path) as file:
                     file.writelines([",".join(self.names).encode() + b"\n", *map(_line, self.rows)])
 
-    def add(self, level: Level) -> None:
-        operators, u = self._run.evolution.operators, level.u
-        h1, integral = math.sqrt(operators.gradient_squared(u)), self._assembler.dot(self._volumes, u)
-        row = np.array(
-            [
-                level.n,
-                level.t,
-                operators.norm(u),
-                h1,
-                level.kirchhoff,
-                integral,
-                *self._probes(self._run.function),
-            ]
-        )
-        self._rows.append(row)
+    def add(self) -> None:
+        """The rows of the run's last step."""
+        samples = self._run.samples()
+        columns = [
+            np.full(len(samples.times), samples.level.n),
+            samples.times,
+            np.sqrt(samples.squared(self._run.system.operators.mass)),
+            np.sqrt(samples.gradient_squared()),
+            samples.kirchhoff(),
+            samples.dot(self._volumes),
+            samples.probed(self._probes),
+        ]
+        self._rows.extend(rows := np.column_stack(columns))
         with together(self._assembler.comm):
             if self._assembler.comm.rank == 0:
                 with self._path.open("ab") as file:
-                    file.write(_line(row))
+                    file.writelines(map(_line, rows))
 
 
 def _line(row: Array) -> bytes:

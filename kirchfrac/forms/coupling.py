@@ -1,0 +1,30 @@
+"""How the memory term ties the stages of a step together."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from kirchfrac.fractional.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """A matrix as it is now. Solvers remember what they learn of it, so new entries need a new Operator."""
+
+    matrix: PETSc.Mat
+    is_symmetric: bool
+
+
+class Coupling(NamedTuple):
+    """Adds sum_j weights[i, j] * matrix @ change[j] to the load at time i, with change[j] = u(stage j) - u(start)."""
+
+    operator: Operator
+    weights: Array
+
+
+class Remembered(NamedTuple):
+    """The memory term at some times of a step: its load if u stays at its start, and how a change adds to that."""
+
+    load: Array
+    couplings: list[Coupling]

@@ -1,0 +1,96 @@
+"""Scalar factors of the memory kernel as plain functions of time, at chosen points x."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from ufl import classes
+
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.marks import marks_up_to
+from kirchfrac.fractional.panels import Kernels, OfTimes
+from kirchfrac.symbolic.guides import guides, in_terms_of_lag
+from kirchfrac.symbolic.separation import Dependence
+from kirchfrac.symbolic.symbols import Expr, Time
+from kirchfrac.symbolic.tape import Evaluator
+
+_AXES = ("t", "s", "lag")
+
+
+class KernelFormulas:
+    """Lowered expressions in x, t and s. Nothing here is collective.
+
+    A point x is known by its features: the values of the formulas' parts that depend on x alone.
+
+    Attributes:
+        fields: Those parts.
+        switches_in_space: Whether a jump or kink comes at different times for different x.
+        breaks: The times at which a formula jumps or kinks whatever x and s are.
+    """
+
+    def __init__(self, formulas: Sequence[Expr], lag: Time, T: float) -> None:
+        self._lag, self._T, self._depends = lag, T, Dependence()
+        formulas = [in_terms_of_lag(formula, lag) for formula in formulas]
+        self.fields: list[Expr] = []
+        self._values = self._sampler(formulas)
+        switches, arguments = guides(formulas, self._depends)
+        self.switches_in_space = any("x" in self._depends(switch) for switch in switches)
+        by_axis: dict[str, list[Expr]] = {}
+        for guide in [*switches, *arguments]:
+            axis, *others = self._depends(guide) - {"x"}
+            by_axis.setdefault("moving" if others else axis, []).append(guide)
+        self._guides = {axis: self._sampler(found) for axis, found in by_axis.items()}
+        in_t = [switch for switch in switches if self._depends(switch) == {"t"}]
+        self.breaks = self._marks(self._sampler(in_t)(np.empty((0, 1)))) if in_t else np.empty(0)
+
+    def _sampler(self, formulas: list[Expr]) -> Callable[[Array], OfTimes]:
+        def is_field(node: Expr) -> bool:
+            return node is self._lag or (self._depends(node) == {"x"} and not isinstance(node, classes.Condition))
+
+        evaluate = Evaluator(formulas, is_field)
+        self.fields += [field for field in evaluate.fields if field is not self._lag and field not in set(self.fields)]
+        places = {field: place for place, field in enumerate(self.fields)}
+        sources = [places.get(field) for field in evaluate.fields]
+
+        def at(features: Array) -> OfTimes:
+            def sample(t: Array, s: Array, lag: Array) -> Array:
+                shape = np.broadcast(t, s, lag).shape
+                columns = features.reshape(*features.shape, *[1] * len(shape))
+                fields = [lag if source is None else columns[source] for source in sources]
+                values = np.empty((len(formulas), features.shape[1], *shape))
+                for row, value in zip(values, evaluate(t, s, fields), strict=True):
+                    row[...] = value
+                return values.reshape(len(formulas) * features.shape[1], *shape)
+
+            return sample
+
+        return at
+
+    def values(self, features: Array) -> OfTimes:
+        """By formula and point along the first axis. `features` has a column for each point."""
+        return self._values(features)
+
+    def kernels(self, features: Array) -> Kernels:
+        t, s, lag = (
+            self._marks(self._guides[axis](features)) if axis in self._guides else np.empty(0) for axis in _AXES
+        )
+        moving = self._guides["moving"](features) if "moving" in self._guides else None
+        return Kernels(self.values(features), t, s, lag, moving)
+
+    def _marks(self, sample: OfTimes) -> Array:
+        """Of guides that each depend on one of t, s and the lag."""
+        _, places = marks_up_to(lambda _, at: sample(at, at, at), self._T)
+        return np.unique(places)
+
+
+def joined(families: Sequence[Kernels]) -> Kernels:
+    def stacked(functions: list[OfTimes]) -> OfTimes:
+        if len(functions) == 1:
+            return functions[0]
+        return lambda t, s, lag: np.concatenate([function(t, s, lag) for function in functions])
+
+    def merged(axis: str) -> Array:
+        return np.unique(np.concatenate([getattr(family, f"{axis}_marks") for family in families]))
+
+    moving = [family.moving_guides for family in families if family.moving_guides]
+    values = stacked([family.values for family in families])
+    return Kernels(values, merged("t"), merged("s"), merged("lag"), stacked(moving) if moving else None)

@@ -1,0 +1,60 @@
+"""Collocation at the right Radau points: u is a polynomial of degree p on each step, and all integrals are exact."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kirchfrac.errors import InputError, positive_integer
+from kirchfrac.fractional import legendre
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.kernels import StepIntegrals
+from kirchfrac.schemes.l1 import L1
+from kirchfrac.schemes.scheme import Scheme
+
+HIGHEST_DEGREE = 10
+
+
+@dataclass(frozen=True)
+class Radau:
+    """The scheme "radau" with a chosen degree.
+
+    Attributes:
+        degree: The p of the polynomials, from 1 to 10. A step has p stages, and the order is p + 1 - alpha.
+            Degree 1 is the L1 scheme, and at alpha = 1 the method is Radau IIA.
+    """
+
+    degree: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "degree", positive_integer("degree", self.degree))
+        if self.degree > HIGHEST_DEGREE:
+            raise InputError(f"degree must be {HIGHEST_DEGREE} at most, not {self.degree}: more would lose digits.")
+
+
+class Collocation(Scheme):
+    """D u(t) = sum over steps j and degrees k of slopes_j[k] times the mean of kernel(t - s) P_k(s) on step j."""
+
+    lands_on_outputs = False
+
+    def __init__(self, alpha: float, degree: int) -> None:
+        super().__init__(alpha)
+        self.degree = degree
+
+    @cached_property
+    def nodes(self) -> Array:
+        return legendre.radau_points(self.degree)
+
+    @property
+    def order(self) -> float:
+        return self.degree + 1 - self.alpha
+
+    def truncation(self) -> tuple[float, int]:
+        """Only that of degree 1 is used: a higher one shows its error in its own top coefficient."""
+        return L1(self.alpha).truncation()
+
+    def weights(self, kernel: StepIntegrals, gaps: Array, steps: Array) -> Array:
+        moments = kernel.moments(gaps, steps[1:-1], self.degree)
+        weights = np.zeros((*moments.shape[:-2], len(steps), self.degree))
+        weights[..., 1:-1, :] = moments
+        return weights.reshape(*moments.shape[:-2], -1)

@@ -1,0 +1,150 @@
+"""A step's equations in the modes of the subspace, where they are small and dense. Nothing here communicates.
+
+For the amplitudes y[i, r] of a correction, by stage and mode, and the coefficients m of the stages:
+
+    lead @ y + (diag(m) - relief) @ y * eigenvalues - sum(weights @ y @ matrix.T) = pull - (m - m0)[:, None] * stiffness
+
+Here pull is the residual at the coefficients m0, and stiffness is the diffusion term without its coefficient. The
+memory's share is in relief where its matrix is the stiffness, and in the pairs of weights and matrix otherwise.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lu_factor, lu_solve
+
+from kirchfrac.errors import SolveError
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.model.problem import Problem, trial_coefficient
+from kirchfrac.solvers.coefficient import agreeing_coefficient
+
+_SMALL = 64  # unknowns, up to which a dense solve is quicker than iterating on its blocks
+_MOST_NEWTON_STEPS = 12
+_MOST_SWEEPS = 40
+
+
+class ReducedMatrix(NamedTuple):
+    lead: Array
+    relief: Array
+    eigenvalues: Array
+    others: list[tuple[Array, Array]]
+
+    def inverse(self, m: Array) -> Callable[[Array], Array]:
+        """It takes right sides by stage and mode, perhaps several along a first axis."""
+        if not len(self.eigenvalues):
+            return lambda right: right
+        if len(m) == 1 and not self.others:
+            diagonal = self.lead[0, 0] + (m[0] - self.relief[0, 0]) * self.eigenvalues
+            return lambda right: right / diagonal
+        blocks = self.lead + (np.diag(m) - self.relief) * self.eigenvalues[:, None, None]
+        if self.others and len(m) * len(blocks) <= _SMALL:
+            return self._dense(blocks)
+        for weights, matrix in self.others:
+            blocks = blocks - weights * np.diagonal(matrix)[:, None, None]
+        inverses = np.linalg.inv(blocks)
+
+        def by_blocks(right: Array) -> Array:
+            return (inverses @ right.reshape(-1, *right.shape[-2:]).T).T.reshape(right.shape)
+
+        return self._iterated(by_blocks, m) if self.others else by_blocks
+
+    def _iterated(self, by_blocks: Callable[[Array], Array], m: Array) -> Callable[[Array], Array]:
+        """The blocks serve as long as the memory couples the modes weakly."""
+        off_diagonal = [(weights, (matrix - np.diag(np.diagonal(matrix))).T) for weights, matrix in self.others]
+        dense: list[Callable[[Array], Array]] = []
+
+        def solve(right: Array) -> Array:
+            if not dense:
+                y = update = by_blocks(right)
+                first = allowed = np.abs(y).max(initial=0)
+                while (size := np.abs(update).max(initial=0)) <= allowed:
+                    if size <= 1e-9 * first:
+                        return y
+                    update = by_blocks(np.sum([weights @ update @ matrix for weights, matrix in off_diagonal], axis=0))
+                    y, allowed = y + update, allowed * 0.7
+                dense.append(self._dense(self.lead + (np.diag(m) - self.relief) * self.eigenvalues[:, None, None]))
+            return dense[0](right)
+
+        return solve
+
+    def _dense(self, blocks: Array) -> Callable[[Array], Array]:
+        modes, stages, _ = blocks.shape
+        whole = np.zeros((stages, modes, stages, modes))
+        for weights, matrix in self.others:
+            whole -= weights[:, None, :, None] * matrix[:, None, :]
+        whole[:, np.arange(modes), :, np.arange(modes)] += blocks
+        factors = lu_factor(whole.reshape(stages * modes, -1), check_finite=False)
+        return lambda right: lu_solve(factors, right.reshape(-1, stages * modes).T, check_finite=False).T.reshape(
+            right.shape
+        )
+
+
+class ReducedEquation(NamedTuple):
+    """With the correction, |grad u|^2 at stage i is before[i] + y[i] @ (2 * gradient[i] + gram @ y[i])."""
+
+    matrix: ReducedMatrix
+    m0: Array
+    pull: Array
+    stiffness: Array
+    before: Array
+    gradient: Array
+    gram: Array
+
+    def amplitudes(self, m: Array) -> Array:
+        return self.matrix.inverse(m)(self.pull - (m - self.m0)[:, None] * self.stiffness)
+
+    def gradient_squared(self, y: Array) -> Array:
+        return np.maximum(self.before + (y * (2 * self.gradient + y @ self.gram)).sum(axis=1), 0.0)
+
+    def agreeing(self, problem: Problem, times: Array, tolerance: float) -> tuple[Array, Array]:
+        """The m near m0 with m[i] = M(|grad u_i|^2), to a relative `tolerance`; and its amplitudes.
+
+        Newton's method takes all stages at once. Where it fails, the stages are bracketed in turn, which
+        always succeeds for one stage.
+        """
+        m = self.m0.copy()
+        for _ in range(_MOST_SWEEPS):
+            if len(m) > 1 and (found := self._by_newton(problem, times, m, tolerance)):
+                return found
+            previous = m.copy()
+            for stage, t in enumerate(times.tolist()):
+
+                def with_trial(trial: float, stage: int = stage) -> float:
+                    m[stage] = trial
+                    return float(self.gradient_squared(self.amplitudes(m))[stage])
+
+                m[stage] = agreeing_coefficient(problem, t, with_trial, m[stage], tolerance)
+            if len(m) == 1 or np.abs(m / previous - 1).max() <= tolerance:
+                return m, self.amplitudes(m)
+        raise SolveError("The Kirchhoff coefficients of the stages do not settle. Take shorter steps.")
+
+    def _by_newton(self, problem: Problem, times: Array, m: Array, tolerance: float) -> tuple[Array, Array] | None:
+        """On log M(s(m)) - log m = 0."""
+
+        def log_coefficients(s: Array) -> Array:
+            return np.log([trial_coefficient(problem, *pair) for pair in zip(s.tolist(), times.tolist(), strict=True)])
+
+        best, identity = math.inf, np.eye(len(m))
+        for _ in range(_MOST_NEWTON_STEPS):
+            inverse = self.matrix.inverse(m)
+            y = inverse(self.pull - (m - self.m0)[:, None] * self.stiffness)
+            s = self.gradient_squared(y)
+            logs = log_coefficients(s)
+            mismatch = logs - np.log(m)
+            size = np.abs(mismatch).max()
+            if size <= tolerance or best / 2 < size < 1e-8:  # round-off allows no better
+                return m, y
+            if not size < best:
+                return None
+            widths = 1e-7 * s + 1e-300
+            slopes = (log_coefficients(s + widths) - logs) / widths
+            responses = inverse(identity[:, :, None] * (self.stiffness + y * self.matrix.eigenvalues))  # -dy/dm[j]
+            sensitivity = -2 * (responses * (self.gradient + y @ self.gram)).sum(axis=2).T  # ds[i]/dm[j]
+            jacobian = identity - slopes[:, None] * sensitivity * m
+            if not np.isfinite(jacobian).all():
+                return None
+            update = np.linalg.solve(jacobian, mismatch)
+            m, best = m * np.exp(update * min(1.0, 3 / np.abs(update).max())), size
+        return None

@@ -1,0 +1,145 @@
+"""What a step misses of the source, the boundary data and the memory term by looking only at its stages.
+
+Cheap samples are taken between the stages and at the marks of the formulas. Where they show more than the stages
+let one expect, the real load is formed there, and its surprise is judged by the change in u that it would cause.
+"""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+
+from kirchfrac.forms.coupling import Remembered
+from kirchfrac.fractional import legendre
+from kirchfrac.fractional.arrays import Array, State
+from kirchfrac.fractional.grids import thinned
+from kirchfrac.runtime.stats import timed
+from kirchfrac.stepping.evolution import Attempt, Evolution
+
+_MOST_MARKS = 64
+_ECHO_BINS = 16
+
+
+class BetweenStages:
+    """All is collective."""
+
+    def __init__(self, evolution: Evolution) -> None:
+        self._evolution, self._system, nodes = evolution, evolution.system, evolution.scheme.nodes
+        self._through_stages = legendre.Lagrange(nodes)
+        # The top term of several stages is as small as the tolerance. That of a line, its slope, is far larger.
+        self._knots: Array = nodes if len(nodes) > 1 else np.append(0, nodes)
+        self._share = 0.5 if len(nodes) > 1 else 0.05
+        self._trend = legendre.Lagrange(self._knots)
+        self._middles = (nodes + np.append(0, nodes[:-1])) / 2 if len(nodes) > 1 else np.empty(0)
+        self._ends = np.zeros(1)  # of the steps that a delay in the memory may still bring back
+
+    def __call__(self, attempt: Attempt, latest: float, lasts: float) -> float:
+        """The size of the error, if such defects have gone on for the time `lasts`."""
+        stats = self._system.assembler.stats
+        with timed(stats, "source"):
+            times = self._surprises_in_data(attempt, latest)
+        with timed(stats, "memory"):
+            times |= self._surprises_in_memory(attempt, latest)
+            error = self._of_explicit_memory(attempt)
+        return error + max((self._error_at(attempt, t, lasts) for t in sorted(times)), default=0.0)
+
+    def accept(self, t: float) -> None:
+        if (memory := self._system.memory) and len(delays := memory.kernels.lag_marks):
+            self._ends = np.append(self._ends[max(np.searchsorted(self._ends, t - delays[-1]) - 1, 0) :], t)
+
+    def _surprises_in_data(self, attempt: Attempt, latest: float) -> set[float]:
+        signals, start, step = self._system.signals, attempt.last.t, attempt.level.step
+        # The flank of a coming pulse may rise after the last stage.
+        marks = np.minimum(_within(signals.marks, start, latest + 2 * step), latest)
+        if not signals.count or not len(marks) + len(self._middles):
+            return set()
+        times = np.unique(np.append(np.minimum(start + step * self._middles, latest), marks))
+        values = signals(np.append(np.minimum(start + step * self._knots, latest), times))
+        return self._surprises(values, times, attempt)
+
+    def _surprises_in_memory(self, attempt: Attempt, latest: float) -> set[float]:
+        """A kernel without marks smooths the past. One with marks can bring a brief feature of it back."""
+        memory, rule, start, step = self._system.memory, self._evolution.remembered, attempt.last.t, attempt.level.step
+        if not (memory and rule):
+            return set()
+        kernels = memory.kernels
+        brief = self._ends[:-1][np.diff(self._ends) < step / 4]
+        echoes = np.add.outer(np.concatenate([[0.0], brief, kernels.s_marks]), thinned(kernels.lag_marks, 16)).ravel()
+        echoes = np.sort(echoes[(echoes > start) & (echoes < latest)])
+        bins = np.split(echoes, np.searchsorted(echoes, start + step * np.arange(1, _ECHO_BINS) / _ECHO_BINS))
+        times = np.append([each[len(each) // 2] for each in bins if len(each)], _within(kernels.t_marks, start, latest))
+        if len(times) or kernels.moving_guides:
+            times = np.append(times, start + step * self._middles)
+        if not len(times):
+            return set()
+        dofs = self._system.signals.dofs
+        rows = np.vstack([rule.rows[:, dofs], *(u[dofs] for u in attempt.solution.u)])
+        knots = np.minimum(start + step * self._knots, latest)
+        weights = rule.weights(kernels, np.append(knots, times), attempt.equation.times[-1])
+        return self._surprises(np.nan_to_num(weights @ rows).transpose(0, 2, 1), times, attempt)
+
+    def _surprises(self, values: Array, times: Array, attempt: Attempt) -> set[float]:
+        """For each term that strays from its trend by more than that trend's top term, its worst time.
+
+        The values are by term, point and time: first at the knots, then at `times`.
+        """
+        known, seen = values[..., : len(self._knots)], values[..., len(self._knots) :]
+        fractions = (times - attempt.last.t) / attempt.level.step
+        shares = self._through_stages(fractions).T
+        top = np.abs(known @ self._trend.coefficients[-1]) * self._share + 1e-13 * np.abs(known).max(axis=2)
+        strays = np.abs(seen - known @ self._trend(fractions).T).max(axis=2)
+        misses = np.abs(seen - known[..., -len(shares) :] @ shares)
+        sizes = np.concatenate([top[..., None], strays[..., None], misses], axis=2).max(axis=1, initial=0)
+        if (comm := self._system.assembler.comm).size > 1:
+            comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        return set(times[sizes[sizes[:, 1] > sizes[:, 0], 2:].argmax(axis=1)].tolist())
+
+    @np.errstate(all="ignore")
+    def _error_at(self, attempt: Attempt, t: float, lasts: float) -> float:
+        system, rule, (last, level, equation, solution) = self._system, self._evolution.remembered, attempt
+        assembler, operators, alpha = system.assembler, system.operators, system.problem.alpha
+        shares = self._through_stages(np.array((t - last.t) / level.step))
+        couplings = [coupling._replace(weights=shares[None] @ coupling.weights) for coupling in equation.couplings]
+        defect = -self._total(Remembered(shares[None] @ equation.load, couplings), solution.change)
+        with timed(assembler.stats, "source"):
+            defect += system.load(t)
+            missed = np.abs(system.boundary.values(t) - level.at(t)[system.linear.fixed])
+        if system.memory and rule:
+            with timed(assembler.stats, "memory"):
+                remembered = system.memory.remembered(rule, np.array([t]), equation.times[-1], last.u)
+                defect += self._total(remembered, solution.change)
+        try:
+            effect = system.galerkin.effect(equation, solution.coefficients, defect)
+        except FloatingPointError:  # a formula such as sin(t - 1) / (t - 1) is undefined on its very mark
+            return 0.0
+        size, on_walls = system.size(effect), assembler.comm.allreduce(np.nan_to_num(missed).max(initial=0), MPI.MAX)
+        if not size:
+            return on_walls
+        effect /= size * system.root_volume
+        decay = level.kirchhoff * max(assembler.dot(effect, assembler.times(operators.stiffness, effect)), 0.0)
+        return on_walls + size * (level.step**-alpha + decay) / (lasts**-alpha + decay)
+
+    def _total(self, remembered: Remembered, change: Array) -> Array:
+        times = self._system.assembler.times
+        shares = (times(operator.matrix, weights[0] @ change) for operator, weights in remembered.couplings)
+        return sum(shares, start=remembered.load[0])
+
+    def _of_explicit_memory(self, attempt: Attempt) -> float:
+        """The paper's last rectangle against a trapezoid."""
+        system, (last, level, *_) = self._system, attempt
+        if not (system.memory and self._evolution.scheme.memory_rule.is_explicit and last.n):
+            return 0.0
+        defect = system.memory.at(level.t, level.t, level.u) - system.memory.at(level.t, last.t, last.u)
+        response = system.galerkin.response(level.t**-system.problem.alpha, level.kirchhoff, defect * level.step / 2)
+        return response / system.root_volume if math.isfinite(response) else math.inf
+
+    def state(self) -> State:
+        return {"ends": self._ends}
+
+    def restore(self, state: State) -> None:
+        self._ends = state["ends"]
+
+
+def _within(marks: Array, start: float, end: float) -> Array:
+    return thinned(marks[np.searchsorted(marks, start, side="right") : np.searchsorted(marks, end)], _MOST_MARKS)

@@ -1,0 +1,220 @@
+"""Choosing steps from a tolerance."""
+
+import bisect
+import math
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from kirchfrac.errors import SolveError, warn
+from kirchfrac.fractional.arrays import State, part, prefixed
+from kirchfrac.fractional.grids import SHORTEST_STEP
+from kirchfrac.runtime.stats import timed
+from kirchfrac.schemes.radau import Collocation
+from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.between import BetweenStages
+from kirchfrac.stepping.estimate import estimate_for
+from kirchfrac.stepping.evolution import Attempt, Evolution
+from kirchfrac.stepping.system import System
+
+_ROUNDING = 8 * sys.float_info.epsilon  # times this close, relatively, are the same time
+_FEWEST_LINEAR_STEPS = 16
+_MOST_STEPS_AT_FLOOR = 2000
+_MOST_FAILURES = 30  # of the solvers, in one step
+_SOLVER_NOISE = 1e-10
+_SOLVER_SHARE = 0.05  # of the tolerance
+_SCOUT_DEGREE, _SCOUTS, _SCOUT_STEPS = 3, 6, 200
+
+
+class AdaptiveControl:
+    """Tries steps until one meets the tolerance. All is collective."""
+
+    def __init__(self, settings: Adaptive, evolution: Evolution) -> None:
+        self._settings, self._evolution, self._system = settings, evolution, (system := evolution.system)
+        self._estimate, self._between = estimate_for(system, evolution.scheme), BetweenStages(evolution)
+        self._is_linear = len(evolution.scheme.nodes) == 1  # on each step
+        outputs = settings.output_times if evolution.scheme.lands_on_outputs else ()
+        self._stops = sorted({0.0, settings.T, *outputs, *settings.breaks})
+        switches = [*system.signals.breaks, *(system.memory.breaks if system.memory else ())]
+        self._breaks = {0.0, *settings.breaks, *self._add_stops(map(float, switches))}
+        self._step = 1e-6 * settings.T
+        self._largest = system.size(evolution.level.u)
+        self._last_error = 0.0  # against the tolerance; zero if it says nothing of the coming step
+        self._steps_at_floor = 0
+        self._has_warned = False
+
+    def _add_stops(self, times: Iterable[float]) -> list[float]:
+        """Returns the stop that serves each time: one that was there already but for round-off, or a new one."""
+        serving = []
+        for t in times:
+            place = bisect.bisect(self._stops, t)
+            nearest = min(self._stops[place - 1 : place + 1], key=lambda stop: abs(stop - t))
+            if abs(nearest - t) > _ROUNDING * t:
+                self._stops.insert(place, nearest := t)
+            serving.append(nearest)
+        return serving
+
+    @property
+    def _tolerance(self) -> float:
+        return (self._settings.tol or 0.0) + (self._settings.rtol or 0.0) * self._largest
+
+    def next_step(self) -> Attempt:
+        if self._evolution.level.n == 0 and self._settings.rtol and not self._largest:
+            self._largest = _size_ahead(self._system, self._settings)
+        self._check_progress()
+        attempt, is_met = self._accepted()
+        self._note_floor(not is_met, attempt.level.t)
+        return attempt
+
+    def _accepted(self) -> tuple[Attempt, bool]:
+        """The next step, and whether it meets the tolerance. It does not if it is as short as floats allow."""
+        last, stats = self._evolution.level, self._system.assembler.stats
+        is_restart = last.t in self._breaks
+        floor = max(8 * _ROUNDING * last.t, 1e-200 * self._settings.T, SHORTEST_STEP)
+        failures, refused = 0, None
+        while True:
+            t = self._landing(max(self._step, floor))
+            step = t - last.t
+            is_at_floor = min(self._step, step) <= floor
+            try:
+                attempt, error, size = self._tried(t, is_restart)
+            except SolveError:
+                if is_at_floor or (failures := failures + 1) > _MOST_FAILURES:
+                    raise
+                self._step = _on_lattice(step / 4)
+            else:
+                if error < size / 3:  # even a step that is turned down can show how large u gets
+                    self._largest = max(self._largest, size - 2.5 * error)
+                ratio = error / self._tolerance if self._tolerance else math.inf if error else 0.0
+                if ratio <= 1 or is_at_floor:
+                    break
+                self._step = _on_lattice(step * self._shortening(ratio, step, refused, is_restart))
+                refused = ratio, step
+            stats.rejected_steps += 1
+        self._largest = max(self._largest, size)
+        self._plan_next(attempt, ratio, size, is_restart=is_restart, was_refused=bool(refused or failures))
+        self._estimate.accept()
+        self._between.accept(t)
+        return attempt, ratio <= 1
+
+    def _tried(self, t: float, is_restart: bool) -> tuple[Attempt, float, float]:
+        """A step to `t`, its error, and the size of u at its end."""
+        last, system = self._evolution.level, self._system
+        latest = max(t * (1 - 1.5 * _ROUNDING), last.t)  # the data may jump at t
+        attempt = self._evolution.attempt(t, latest, 0.0 if self._is_linear else self._solver_allowance())
+        lasts = min(t, attempt.level.n * attempt.level.step)  # as if all steps so far had been like this one
+        with timed(system.assembler.stats, "solve"), np.errstate(all="ignore"):
+            error = self._estimate(last, attempt.level, lasts, is_restart=is_restart)
+            error = max(error, self._between(attempt, latest, lasts))
+            return attempt, error if math.isfinite(error) else math.inf, system.size(attempt.level.u)
+
+    def _solver_allowance(self) -> float:
+        """A share of the tolerance; less in a small tail, which then keeps its shape."""
+        share, level = _SOLVER_SHARE * self._tolerance, self._evolution.level
+        return min(share, max(1e-3 * self._system.size(level.u), 1e-4 * share)) if level.n else share
+
+    def _shortening(self, ratio: float, step: float, refused: tuple[float, float] | None, is_restart: bool) -> float:
+        order = self._estimate.order
+        power = max(self._system.problem.alpha, 0.5) if is_restart else order
+        if refused and math.isfinite(refused[0]) and math.isfinite(ratio) and step < refused[1]:
+            power = math.log(refused[0] / ratio) / math.log(refused[1] / step)  # as seen
+            power = min(max(power, self._system.problem.alpha), order)
+        shortest = 1e-20 if is_restart and refused and math.isfinite(ratio) else 1e-4 if is_restart else 0.1
+        return max((0.7 / ratio) ** (1 / power) if ratio < 1e20 else 0.0, shortest)
+
+    def _plan_next(self, attempt: Attempt, ratio: float, size: float, *, is_restart: bool, was_refused: bool) -> None:
+        (last, level, *_), estimate = attempt, self._estimate
+        safety = 0.7 if self._is_linear else 0.5
+        factor = (safety / max(ratio, 1e-300)) ** (1 / estimate.order)
+        is_cut_short = level.step < 0.999 * self._step
+        if not self._is_linear:
+            if is_restart:
+                factor = max(factor, estimate.most_growth / 2)
+            elif self._last_error and ratio and not is_cut_short:  # steps that had to grow or shrink will go on so
+                trend = level.step / last.step * (self._last_error / ratio) ** (1 / estimate.order)
+                factor *= min(max(trend, 0.5), 1.0 if was_refused else math.inf, max(level.t / last.t, 1.0))
+            self._last_error = 0.0 if is_restart or is_cut_short else ratio
+        # A step cut short by a stop says nothing against the longer one that was planned.
+        planned = self._step if factor > 1 and not is_restart else 0.0
+        self._step = _on_lattice(max(level.step * min(max(factor, 0.1), estimate.most_growth), planned))
+        if self._is_linear:
+            self._step = min(self._step, self._settings.T / _FEWEST_LINEAR_STEPS)
+            if size < self._largest / 50:  # the tolerance alone would lose a small tail
+                self._step = min(self._step, _on_lattice(level.t / 10))
+
+    def _landing(self, step: float) -> float:
+        now = self._evolution.level.t
+        stop = self._stops[bisect.bisect(self._stops, now)]
+        return stop if now + step >= stop else now + min(step, (stop - now) / 2)
+
+    def _check_progress(self) -> None:
+        settings, level = self._settings, self._evolution.level
+        complaint = f"{settings} cannot be met at t = {level.t:.6g}"
+        if self._tolerance < _SOLVER_NOISE * self._largest:
+            raise SolveError(
+                f"{complaint}: it is below the solvers' accuracy for a solution of size {self._largest:.3g}. "
+                f"Use a tolerance above {_SOLVER_NOISE:g} times the solution's size."
+            )
+        if level.n >= settings.max_steps:
+            raise SolveError(
+                f"{complaint} within max_steps = {settings.max_steps}. Raise the tolerance or max_steps; "
+                "scheme='radau' takes the fewest steps."
+            )
+        if self._steps_at_floor > _MOST_STEPS_AT_FLOOR:
+            raise SolveError(
+                f"{complaint}: steps cannot get any shorter. Raise the tolerance, or look for a blow-up there."
+            )
+
+    def _note_floor(self, is_over_tolerance: bool, t: float) -> None:
+        """After a jump u moves like lag^alpha, which for small alpha is faster than floats can follow."""
+        self._steps_at_floor = self._steps_at_floor + 1 if is_over_tolerance else 0
+        if is_over_tolerance and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"{self._settings} is not met for an instant at t = {t:.6g}, where u changes faster "
+                "than double precision can resolve in t. Smooth the jump in the data if that instant matters."
+            )
+
+    def state(self) -> State:
+        plan = np.array([self._step, self._largest, self._steps_at_floor, self._last_error])
+        return {"plan": plan, **prefixed("estimate", self._estimate.state()), **self._between.state()}
+
+    def restore(self, state: State) -> None:
+        self._step, self._largest, at_floor, self._last_error = state["plan"].tolist()
+        self._steps_at_floor = int(at_floor)
+        self._estimate.restore(part("estimate", state))
+        self._between.restore(state)
+
+
+def _size_ahead(system: System, settings: Adaptive) -> float:
+    """A size that u will reach from rest, which `rtol` needs before the first step.
+
+    One step over the whole run gives a guess, which may be far too large. Rough runs with a tolerance of a fraction
+    of the guess then go on until u stands clear of their error.
+    """
+    stats, scheme = system.assembler.stats, Collocation(system.problem.alpha, _SCOUT_DEGREE)
+    rejected, found, rough = stats.rejected_steps, 0.0, replace(settings, rtol=None, tol=1.0)
+    with suppress(SolveError):  # the run itself will meet it, if it is real
+        _, error, size = AdaptiveControl(rough, Evolution(system, scheme))._tried(settings.T, is_restart=True)
+        guess = size + error
+        for _ in range(_SCOUTS):
+            if not 0 < guess < math.inf:
+                break
+            evolution, tol = Evolution(system, scheme), guess / 10
+            scout = AdaptiveControl(replace(rough, tol=tol), evolution)
+            scout._step = settings.T
+            while scout._largest < 4 * tol and evolution.level.t < settings.T and evolution.level.n < _SCOUT_STEPS:
+                evolution.accept(scout._accepted()[0])
+            if (found := max(scout._largest - 2 * tol, 0.0)) > tol / 2:
+                break
+            guess = max(scout._largest, tol / 100)
+    stats.rejected_steps = rejected
+    return found
+
+
+def _on_lattice(step: float) -> float:
+    """Round down to a power of 2^(1/8), so that round-off and the rank count seldom change the grid."""
+    return 2 ** (math.floor(8 * math.log2(max(step, 1e-300)) + 0.01) / 8)

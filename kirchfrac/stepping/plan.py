@@ -1,0 +1,102 @@
+"""The arguments of a run, checked."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from kirchfrac.errors import InputError, is_real, warn
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.grids import checked_times
+from kirchfrac.fractional.history import is_fast
+from kirchfrac.model.problem import Problem
+from kirchfrac.runtime.parallel import together
+from kirchfrac.schemes import default_scheme, scheme_named
+from kirchfrac.schemes.radau import Collocation, Radau
+from kirchfrac.schemes.scheme import Scheme
+from kirchfrac.solvers.options import DEFAULT_PREFIX, SolverOptions
+from kirchfrac.stepping.adaptive import Adaptive
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords that `solve`, `steps` and `io.run` share."""
+
+    scheme: str | Radau | None = None
+    history: str = "fast"
+    petsc_options: Mapping[str, Any] | None = None
+    petsc_options_prefix: str = DEFAULT_PREFIX
+    form_compiler_options: dict[str, Any] | None = None
+    jit_options: dict[str, Any] | None = None
+    T: float | None = None
+
+    def plan(self, problem: Problem, times: ArrayLike | Adaptive | None) -> "Plan":
+        """Collective."""
+        if not isinstance(problem, Problem):
+            raise InputError(f"problem must be a kirchfrac.Problem, not {type(problem).__name__}.")
+        comm = problem.V.mesh.comm
+        with together(comm):
+            checked = _checked_times(times, self.T)
+            name, scheme = _chosen_scheme(self.scheme, checked, problem.alpha)
+            is_fast(self.history)
+            solver_options = SolverOptions(self.petsc_options, self.petsc_options_prefix)
+        extent = checked if isinstance(checked, Adaptive) else checked.tobytes()
+        settings = (extent, problem.alpha, name, len(scheme.nodes), self.history)
+        if comm.allreduce(comm.bcast(settings) != settings):
+            raise InputError("times, alpha, scheme and history must be the same on every rank.")
+        if isinstance(times, list | tuple) and len(times) == 2:
+            warn(
+                f"times = {times!r} is a grid of one single step, not a span of time. To have the steps chosen, "
+                f"pass T={times[1]!r} in its place. If one step is meant, pass a NumPy array."
+            )
+        return Plan(problem, checked, name, scheme, solver_options, self)
+
+
+@dataclass(frozen=True)
+class Plan:
+    problem: Problem
+    times: Array | Adaptive
+    scheme_name: str
+    scheme: Scheme
+    solver_options: SolverOptions
+    options: Options
+
+    @property
+    def T(self) -> float:
+        return self.times.T if isinstance(self.times, Adaptive) else float(self.times[-1])
+
+    @property
+    def output_times(self) -> tuple[float, ...]:
+        return tuple(self.times.output_times) if isinstance(self.times, Adaptive) else ()
+
+    def with_outputs(self, times: tuple[float, ...]) -> "Plan":
+        if not isinstance(self.times, Adaptive):
+            return self
+        return replace(self, times=replace(self.times, output_times=(*self.times.output_times, *times)))
+
+
+def _checked_times(times: ArrayLike | Adaptive | None, T: float | None) -> Array | Adaptive:
+    if (times is None) == (T is None):
+        raise InputError("Give either T, the final time, or times, which is a grid or Adaptive(T, ...); and not both.")
+    if T is not None:
+        return Adaptive(T)
+    if is_real(times):
+        raise InputError(f"times must be a flat array or Adaptive, not one number. For a final time, pass T={times!r}.")
+    return times if isinstance(times, Adaptive) else checked_times(times)  # type: ignore[arg-type]
+
+
+def _chosen_scheme(choice: str | Radau | None, times: Array | Adaptive, alpha: float) -> tuple[str, Scheme]:
+    adaptive = times if isinstance(times, Adaptive) else None
+    if choice is None:
+        choice = default_scheme(is_adaptive=bool(adaptive), is_relative=bool(adaptive and adaptive.rtol))
+    scheme = scheme_named(choice, alpha)
+    if choice == "radau" and adaptive:
+        scheme = Collocation(alpha, _cheapest_degree(adaptive.rtol))
+    return "radau" if isinstance(choice, Radau) else choice, scheme
+
+
+def _cheapest_degree(rtol: float | None) -> int:
+    """The work hardly changes near the best degree, so one serves for any tol, whose units are unknown."""
+    return 6 if rtol is None else min(max(round(1.4 - math.log10(rtol)), 4), 8)

@@ -1,0 +1,109 @@
+"""Long steps, stiff and delayed kernels, pulses and large coefficients: each is right, or says what to do."""
+
+import numpy as np
+import pytest
+import ufl
+from cases import affine, bump, largest, space, stirred
+
+import kirchfrac as kf
+
+V, x = space(8, degree=4)  # its error at x = 0.5 is below 1e-8
+S = bump(x)
+FADING = kf.Memory(b2=lambda t, s: -ufl.exp(s - t))
+CREEP = kf.Problem(V, 0.5, source=10 * S, memory=FADING)
+STIFF = kf.Problem(V, 0.5, source=10 * S, memory=kf.Memory(b2=lambda t, s: -100 * ufl.exp(100 * (s - t))))
+LARGE = kf.Problem(V, 1, kirchhoff=affine, source=1e6 * S)
+
+
+def middle(problem, times, **options):
+    return kf.solve(problem, times, probes=[0.5], **options).probes[-1, 0]
+
+
+@pytest.mark.parametrize("scheme", ["l1", "alikhanov", "radau"])
+@pytest.mark.parametrize(("problem", "T", "N", "right"), [(CREEP, 1000, 200, 0.506148), (STIFF, 10, 100, 0.502030)])
+def test_creep_on_steps_far_longer_than_the_memory(problem, T, N, right, scheme):
+    assert middle(problem, kf.graded_times(T, N, alpha=0.5), scheme=scheme) == pytest.approx(right, abs=1e-6)
+
+
+@pytest.mark.parametrize(("problem", "T", "N"), [(CREEP, 1000, 200), (STIFF, 10, 100)])
+def test_the_papers_rule_says_when_it_does_not_resolve_the_kernel(problem, T, N):
+    with pytest.warns(kf.KirchfracWarning, match="does not resolve the memory kernel.*use scheme='l1'"):
+        middle(problem, kf.graded_times(T, N, alpha=0.5), scheme="l1-linearized")
+
+
+@pytest.mark.parametrize(("scheme", "most"), [("radau", 30), ("alikhanov", 250)])
+def test_steps_lengthen_as_creep_settles(scheme, most):
+    result = kf.solve(CREEP, kf.Adaptive(1000, 1e-4), scheme=scheme, probes=[0.5])
+    assert result.probes[-1, 0] == pytest.approx(0.506148, abs=1e-5) and result.stats.steps <= most
+
+
+@pytest.mark.parametrize("alpha", [0.7, 0.99, 1])
+def test_memory_does_not_feed_alikhanovs_stiff_modes(alpha):
+    W, y = space(128)
+    problem = kf.Problem(W, alpha, initial=bump(y), memory=FADING)
+    found = kf.solve(problem, np.linspace(0, 100, 5001), scheme="alikhanov").u.x.array
+    assert largest(found - kf.solve(problem, kf.Adaptive(100, 1e-7), scheme="radau").u.x.array) < 1e-6
+
+
+def test_alikhanov_reaches_the_steady_state_of_a_spot():
+    W, (y, z) = space(24, 24)
+    problem = stirred(W, [y, z], alpha=0.99, initial=0, source=60 * ufl.exp(-150 * ((y - 0.5) ** 2 + (z - 0.5) ** 2)))
+    result = kf.solve(problem, np.linspace(0, 60, 601), scheme="alikhanov", probes=[(0.5, 0.5)])
+    assert result.probes[-1, 0] == pytest.approx(0.2063, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "tol"), [("radau", 1e-4), ("radau", 1e-7), ("alikhanov", 1e-4), ("alikhanov", 1e-7)]
+)
+def test_a_delayed_kernel_is_not_stepped_over(scheme, tol):
+    memory = kf.Memory(b0=lambda t, s: -10 / np.sqrt(np.pi) * ufl.exp(-25 * (t - s - 1) ** 2))
+    problem, late = kf.Problem(V, 0.5, source=10 * S, memory=memory), np.linspace(20, 50, 31)
+    runs = [
+        kf.solve(problem, kf.Adaptive(50, each, output_times=late), scheme=name, probes=[0.5])
+        for name, each in ((scheme, tol), ("radau", 1e-9))
+    ]
+    found, fine = (run.probes[np.isin(run.times, late), 0] for run in runs)
+    assert found[-1] == pytest.approx(0.8368444, abs=2 * tol) and np.abs(found - fine).max() < 3 * tol
+    assert runs[0].stats.stored_vectors < 250
+
+
+@pytest.mark.parametrize(
+    ("scheme", "tol"),
+    [("radau", 1e-2), ("radau", 1e-4), ("alikhanov", 1e-2), pytest.param("alikhanov", 1e-4, marks=pytest.mark.sweep)],
+)
+def test_two_hundred_pulses_all_count(scheme, tol):
+    problem = kf.Problem(space(2)[0], 1, source=lambda t: ufl.sin(2 * np.pi * t) ** 20, bcs=[])
+    allowed = (3 if scheme == "radau" else 10) * tol
+    assert middle(problem, kf.Adaptive(100, tol), scheme=scheme) == pytest.approx(17.619705, abs=allowed)
+
+
+@pytest.mark.parametrize("scheme", ["radau", "alikhanov"])
+def test_a_spot_that_passes_late_is_seen(scheme):
+    def peak(arrival, T, tol):
+        problem = kf.Problem(V, 0.5, source=lambda t: 60 * ufl.exp(-150 * (x[0] - t + arrival) ** 2))
+        result = kf.solve(problem, kf.Adaptive(T, tol), scheme=scheme, snapshots=[arrival + 0.5])
+        return kf.evaluate(result.snapshots[arrival + 0.5], [0.5])[0]
+
+    assert peak(52, 100, 1e-4) == pytest.approx(early := peak(0.5, 1, 1e-5), abs=5e-4) and early > 1
+
+
+def test_a_large_coefficient_makes_alikhanov_warn_and_is_right_otherwise():
+    with pytest.warns(kf.KirchfracWarning, match="flips to and fro.*scheme='radau'"):
+        middle(LARGE, kf.graded_times(1, 100, alpha=1, scheme="alikhanov"), scheme="alikhanov")
+    assert middle(LARGE, kf.Adaptive(1)) == pytest.approx(27.380, abs=1e-3)
+    assert middle(LARGE, np.linspace(0, 1, 11), scheme="radau") == pytest.approx(27.380, abs=1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["alikhanov", pytest.param("radau", marks=pytest.mark.sweep)])
+def test_a_coefficient_that_swings_seven_hundred_times(scheme):
+    W, y = space(32)
+    problem = kf.Problem(W, 0.5, kirchhoff=lambda s: 3 + np.sin(s), initial=30 * bump(y))
+    # From Radau(3) at tol = 1e-5, which follows every swing.
+    assert middle(problem, kf.Adaptive(1, 1e-2), scheme=scheme) == pytest.approx(0.4537, abs=1e-2)
+
+
+def test_the_papers_scheme_warns_of_a_steady_flip():
+    problem = kf.Problem(V, 0.6, kirchhoff=lambda s: 1 + np.log1p(s), initial=S, source=70 * S)
+    with pytest.warns(kf.KirchfracWarning, match="flips to and fro.*Use scheme='l1'"):
+        middle(problem, np.linspace(0, 1, 51), scheme="l1-linearized")
+    assert middle(problem, np.linspace(0, 1, 51)) == pytest.approx(1.827, abs=1e-3)
