@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 import ufl
 from cases import affine, bump, largest, space, stirred
+from dolfinx import fem
+from scipy.optimize import brentq
 
 import kirchfrac as kf
+from kirchfrac.verification import SemiDiscreteSystem
 
 V, x = space(8, degree=4)  # its error at x = 0.5 is below 1e-8
 S = bump(x)
@@ -49,7 +52,13 @@ def test_alikhanov_reaches_the_steady_state_of_a_spot():
     W, (y, z) = space(24, 24)
     problem = stirred(W, [y, z], alpha=0.99, initial=0, source=60 * ufl.exp(-150 * ((y - 0.5) ** 2 + (z - 0.5) ** 2)))
     result = kf.solve(problem, np.linspace(0, 60, 601), scheme="alikhanov", probes=[(0.5, 0.5)])
-    assert result.probes[-1, 0] == pytest.approx(0.2063, abs=1e-4)
+    # At rest the kernel's integral of -1 adds to M, so (2 + |grad u|^2) stiffness u = load.
+    system = SemiDiscreteSystem(problem)
+    load, free = system.load(0.0)[system.free], system.free
+    shape = fem.Function(W)
+    shape.x.array[free] = np.linalg.solve(system.stiffness()[:, :][np.ix_(free, free)], load)
+    scale = brentq(lambda c: c * (2 + c**2 * load @ shape.x.array[free]) - 1, 0, 1)
+    assert result.probes[-1, 0] == pytest.approx(scale * kf.evaluate(shape, [(0.5, 0.5)])[0], abs=2e-6)
 
 
 @pytest.mark.parametrize(

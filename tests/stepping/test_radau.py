@@ -156,14 +156,14 @@ def test_memory_in_part_of_the_domain_and_uneven_diffusion(strength):
     W, y = space(12, 12)
     memory = kf.Memory(b2=lambda t, s: -strength * ufl.conditional(ufl.lt(y[0], 0.5), 1, 0) * ufl.exp(s - t))
     problem = stirred(W, y, memory=memory, diffusion=1 + 9 * y[1], initial=0)
-    fine = kf.solve(problem, kf.graded_times(1, 40, 5), scheme=kf.Radau(4))
+    fine = kf.solve(problem, np.union1d(kf.graded_times(1, 12, 5), np.linspace(0, 1, 21)), scheme=kf.Radau(5))
     assert distance(kf.solve(problem, T=1).u, fine.u) < 3e-5
 
 
 def test_a_step_whose_solver_fails_is_retried_shorter():
-    W, y = space(40)
+    W, y = space(200)
     problem = kf.Problem(W, 1, source=10 * y[0])
-    weak = kf.solve(problem, kf.Adaptive(0.02, 1e-3), petsc_options={"pc_type": "none", "ksp_max_it": 12})
+    weak = kf.solve(problem, kf.Adaptive(0.02, 1e-3), petsc_options={"pc_type": "none", "ksp_max_it": 30})
     usual = kf.solve(problem, kf.Adaptive(0.02, 1e-3))
     assert weak.stats.rejected_steps > usual.stats.rejected_steps and largest(owned(weak.u) - owned(usual.u)) < 1e-3
 
