@@ -19,7 +19,8 @@ from dolfinx import jit
 from kirchfrac.runtime.parallel import together
 
 # No fast-math: NaN and infinity must survive to be reported.
-_FLAGS = ("-O3", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
+_FLAGS = ("-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
+_MOST_LINES_TO_OPTIMISE = 800  # the time that takes grows with their square
 
 
 def compiler() -> list[str]:
@@ -39,7 +40,7 @@ def load(comm: MPI.Comm, source: str, jit_options: dict[str, Any] | None) -> cty
 
 @functools.cache
 def _load(source: str, cache: Path) -> ctypes.CDLL:
-    command = [*compiler(), *_FLAGS]
+    command = [*compiler(), "-O3" if source.count("\n") <= _MOST_LINES_TO_OPTIMISE else "-O0", *_FLAGS]
     digest = hashlib.sha256(repr((source, command, platform.machine(), platform.libc_ver())).encode())
     library = cache / f"kirchfrac_{digest.hexdigest()[:32]}.so"
     if not library.exists():
