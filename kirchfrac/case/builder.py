@@ -16,7 +16,7 @@ import ufl
 from dolfinx import fem
 
 from kirchfrac.case.formulas import CONSTANTS, Checked
-from kirchfrac.case.names import NAME, canonical
+from kirchfrac.case.names import NAME, canonical, spelled_as_in
 from kirchfrac.case.places import boundary_facets, with_regions
 from kirchfrac.case.schema import Settings, validated
 from kirchfrac.case.size import check_fits, job_size
@@ -184,8 +184,11 @@ class _Builder:
         key = "equation.diffusion"
         if not isinstance(value, dict):
             return None if value is None else self._field(key, value)()
+        known = self._mesh.regions.values()
         with _under(key):
-            return self._mesh.by_region({name: self._field(f"{key}.{name}", entry)() for name, entry in value.items()})
+            return self._mesh.by_region(
+                {spelled_as_in(known, name): self._field(f"{key}.{name}", entry)() for name, entry in value.items()}
+            )
 
     def _conditions(self) -> list[Dirichlet | Flux] | None:
         if self._settings.boundary is None:

@@ -1,6 +1,7 @@
 """The names in a case file, in Latin or Greek letters."""
 
 import unicodedata
+from collections.abc import Iterable
 
 _LETTERS = (
     "A-Za-z_"
@@ -19,3 +20,9 @@ def canonical(name: str) -> str:
     """One spelling for names that look alike, such as the micro sign and the letter mu."""
     name = unicodedata.normalize("NFKC", name)
     return _SPELLED_OUT.get(name, name)
+
+
+def spelled_as_in(known: Iterable[str], name: str | int) -> str | int:
+    """The known name that differs at most in how its accents are stored, or else `name`."""
+    composed = {unicodedata.normalize("NFC", other): other for other in known}
+    return composed.get(unicodedata.normalize("NFC", name), name) if isinstance(name, str) else name

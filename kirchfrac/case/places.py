@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ufl import classes
 
 from kirchfrac.case.formulas import Checked
+from kirchfrac.case.names import spelled_as_in
 from kirchfrac.case.schema import BoundaryTable, RegionTable
 from kirchfrac.errors import InputError, warn
 from kirchfrac.forms.boundary import Indices, count_inner, exterior_facets
@@ -36,7 +37,7 @@ def boundary_facets(
     facets = exterior = exterior_facets(mesh)
     if table.on is not None:
         try:
-            named = [tagged.facets(name) for name in table.on]
+            named = [tagged.facets(spelled_as_in(tagged.boundaries.values(), name)) for name in table.on]
         except InputError as error:
             raise InputError(f'{key}.on: {error} A condition such as where = "x == 0" needs no names.') from None
         if table.flux is not None:

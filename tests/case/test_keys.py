@@ -72,8 +72,9 @@ boundary = [{ where = "x < 1e-9", value = 0 }, { on = "right", flux = 1 }]
 """
 
 
-def test_a_cell_goes_to_the_first_region_that_holds_it(load):
-    case = load(SQUARE + LAYERS.replace('"béton" =', "béton ="))
+@pytest.mark.parametrize("key", ["béton", "be\N{COMBINING ACUTE ACCENT}ton"])
+def test_a_cell_goes_to_the_first_region_that_holds_it(load, key):
+    case = load(SQUARE + LAYERS.replace('"béton" =', f"{key} ="))
     assert case.mesh.regions == {1: "soft", 2: "béton", 3: "rest"}
     result = kf.solve(case.problem, [0, 1e6, 2e6], probes=[(0.2, 0.3), (0.6, 0.3), (1, 1)])
     assert result.probes[-1] == pytest.approx([0.2, 0.3, 0.5], rel=1e-8)
