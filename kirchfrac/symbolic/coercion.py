@@ -37,10 +37,10 @@ def as_expression(
         raise InputError(f"{name} must be a number or a UFL expression, not a condition. Put it in ufl.conditional.")
     if not isinstance(expr, classes.Expr):
         raise InputError(f"{name} must be a number, a UFL expression or a Function, not {value!r}.")
+    expr = within_limits(name, expr)  # first, since UFL finds even a shape by recursion
     if expr.ufl_shape not in shapes or expr.ufl_free_indices:
         allowed = " or ".join(f"of shape {shape}" if shape else "a scalar" for shape in shapes)
         raise InputError(f"{name} must be {allowed}, but has shape {expr.ufl_shape}.")
-    expr = within_limits(name, expr)
     _check_terminals(name, expr, mesh)
     if function is not None:
         _warn_of_misleading_names(name, function, of, expr)

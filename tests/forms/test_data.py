@@ -184,7 +184,8 @@ def test_moving_source_converges():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    ("cells", "degree"), [((6,), 3), ((3, 3), 4), pytest.param((2, 2, 2), 4, marks=pytest.mark.shipped)]
+    ("cells", "degree"),
+    [((3, 3), 4), *(pytest.param(cells, 4, marks=pytest.mark.shipped) for cells in [(6,), (2, 2, 2)])],
 )
 def test_bernstein_elements_take_boundary_values_in_x(cells, degree):
     lagrange, x = space(*cells)

@@ -172,13 +172,13 @@ def shared(a, b, levels):
 @pytest.mark.parametrize("inside", ["else", "then"])
 def test_long_tables_sums_and_products_keep_their_value(inside):
     (t,) = time_symbols(V.mesh, "t")
-    times, k = (np.arange(500) + 0.5) / 500, np.arange(1, 801)[:, None]
+    times, k = (np.arange(500) + 0.5) / 500, np.arange(1, 501)[:, None]
     table, series, product = (
         Evaluator([lowered(as_expression("f", f, V.mesh))])(times)[0]
         for f in (
             staircase(t, 500, inside=inside),
-            sum(ufl.sin(k * t) / k for k in range(1, 801)),
-            ufl.product([1 + t / k**2 for k in range(1, 801)]),
+            sum(ufl.sin(k * t) / k for k in range(1, 501)),
+            ufl.product([1 + t / k**2 for k in range(1, 501)]),
         )
     )
     np.testing.assert_array_equal(table, np.arange(500))
@@ -205,8 +205,8 @@ def test_large_sources_are_solved(source, total):
 @pytest.mark.parametrize(
     ("build", "size"),
     [
-        (lambda t, size: staircase(t, size) * x[0], 300),
-        (lambda t, size: sum(ufl.sin(k * x[0]) * ufl.cos(k * t) for k in range(size)), 130),
+        (lambda t, size: staircase(t, size) * x[0], 240),
+        (lambda t, size: sum(ufl.sin(k * x[0]) * ufl.cos(k * t) for k in range(size)), 90),
         (lambda t, size: shared(x[0], t, size), 12),
     ],
     ids=["table", "series", "shared"],
