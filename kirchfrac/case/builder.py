@@ -29,7 +29,8 @@ from kirchfrac.io import Output, TaggedMesh, box_mesh, read_mesh, run
 from kirchfrac.model.conditions import Dirichlet, Flux
 from kirchfrac.model.problem import Memory, Problem
 from kirchfrac.runtime.parallel import on_rank_0
-from kirchfrac.schemes import default_scheme, graded_times, scheme_named
+from kirchfrac.schemes import graded_times, scheme_named
+from kirchfrac.schemes.radau import Radau
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.results import Result
 from kirchfrac.symbolic.symbols import Expr
@@ -97,19 +98,20 @@ class _Builder:
 
     def case(self) -> Case:
         settings, time = self._settings, self._settings.time
-        time.scheme = time.scheme or default_scheme(is_adaptive=time.tol is not None)
+        time.scheme = time.scheme_name
         settings.equation.alpha, time.T = self._parameters["alpha"], self._parameters["T"]
         if time.dt is not None:
             time.dt = positive_number("time.dt", self._number("time.dt", time.dt))
         check_fits(job_size(settings), self._comm)
         with _under("time"):
-            times = self._times(time.scheme)
+            scheme = time.scheme if time.degree is None else Radau(time.degree)
+            times = self._times(scheme)
         output = self._output()
         with _under("mesh"):
             self._mesh = self._built_mesh()
         if settings.region:
             self._mesh = with_regions(settings.region, self._mesh, self._parameters)
-        options = {"scheme": time.scheme, "history": time.history, "petsc_options": settings.petsc_options}
+        options = {"scheme": scheme, "history": time.history, "petsc_options": settings.petsc_options}
         return Case(self._mesh, self._problem(), times, output, options, settings.model_dump())
 
     def _number(self, key: str, value: str | float) -> float:
@@ -118,16 +120,19 @@ class _Builder:
     def _numbers(self, key: str, values: list[Any] | None) -> Any:
         return None if values is None else [self._number(key, value) for value in values]
 
-    def _times(self, scheme: str) -> Array | Adaptive:
+    def _times(self, scheme: str | Radau) -> Array | Adaptive:
         time, alpha = self._settings.time, self._parameters["alpha"]
         order = scheme_named(scheme, alpha).order
         if (steps := time.step_count) is None:
-            time.tol, time.max_steps = (
-                self._number("time.tol", time.tol or 0),
-                time.max_steps or Adaptive.max_steps,
+            adaptive = Adaptive(
+                time.T,
+                None if time.tol is None else self._number("time.tol", time.tol),
+                rtol=None if time.rtol is None else self._number("time.rtol", time.rtol),
+                breaks=self._numbers("time.breaks", time.breaks or []),
+                max_steps=time.max_steps or Adaptive.max_steps,
             )
-            breaks = self._numbers("time.breaks", time.breaks or [])
-            return Adaptive(time.T, time.tol, breaks=breaks, max_steps=time.max_steps)
+            time.tol, time.rtol, time.max_steps = adaptive.tol, adaptive.rtol, adaptive.max_steps
+            return adaptive
         if time.dt is not None:
             if not math.isclose(steps * time.dt, time.T, rel_tol=1e-9):
                 logger.info("time.dt does not divide T, so the run takes %d steps of %g.", steps, time.T / steps)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from kirchfrac.errors import InputError
+from kirchfrac.schemes import default_scheme
 
 _MOST = 10**15
 
@@ -99,18 +100,32 @@ class TimeTable(Table):
     grading: Formula | None = None
     dt: Formula | None = None
     tol: Formula | None = None
+    rtol: Formula | None = None
     breaks: Several[Formula] | None = None
     max_steps: Count | None = None
     scheme: str | None = None
+    degree: Count | None = None
     history: Literal["fast", "direct"] = "fast"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.dt is None:
-            self._exactly_one("steps", "tol")
-        elif others := [key for key in ("steps", "tol") if getattr(self, key) is not None]:
-            raise ValueError(f"needs either dt or {others[0]}, and not both")
-        return self._only_with("steps", "grading")._only_with("tol", "breaks", "max_steps")
+        keys = ("dt", "steps", "tol", "rtol", "breaks", "max_steps")
+        given = [key for key in keys if getattr(self, key) is not None]
+        if not self.is_adaptive and len(given) > 1:
+            raise ValueError(f"needs either {given[0]} or {given[1]}, and not both")
+        if self.degree is not None and self.scheme_name != "radau":
+            reason = "" if self.scheme else f", the default with {given[0]}"
+            raise ValueError(f'takes degree only with scheme = "radau", not "{self.scheme_name}"{reason}')
+        return self._only_with("steps", "grading")
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.steps is None and self.dt is None
+
+    @property
+    def scheme_name(self) -> str:
+        is_relative = self.is_adaptive and (self.tol is None or self.rtol is not None)
+        return self.scheme or default_scheme(is_adaptive=self.is_adaptive, is_relative=is_relative)
 
     @property
     def step_count(self) -> int | None:

@@ -56,12 +56,13 @@ def check(arguments: Namespace) -> int:
     if size.unknowns < 200_000:  # setting up finds what reading cannot, and is quick at this size
         with started(planned):
             pass
+    degree = f" of degree {time['degree']}" if time["degree"] else ""
     report = {
         "mesh": f"{size.cells} cells ({mesh.mesh.topology.cell_name()}) in {mesh.mesh.geometry.dim}D",
         "boundaries": _listed(mesh.boundaries),
         "regions": _listed(mesh.regions),
         "unknowns": f"{V.dofmap.index_map.size_global} (degree {size.degree})",
-        "time": f"to T = {time['T']:g}, {_steps(time, size.steps)}, scheme {time['scheme']}",
+        "time": f"to T = {time['T']:g}, {_steps(time, size.steps)}, scheme {time['scheme']}{degree}",
         "memory": f"about {size.memory / 1e9:.1f} GB",
         "output": case.output.folder,
     }
@@ -71,7 +72,7 @@ def check(arguments: Namespace) -> int:
 
 def _steps(time: dict[str, Any], count: int | None) -> str:
     if count is None:
-        return f"tol = {time['tol']:g}"
+        return " with ".join(f"{key} = {time[key]:g}" for key in ("tol", "rtol") if time[key])
     return f"{count} steps " + (f"of {time['T'] / count:g}" if time["dt"] else f"with grading {time['grading']:.4g}")
 
 

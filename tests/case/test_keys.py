@@ -12,6 +12,7 @@ from dolfinx import fem
 from drawing import folder  # noqa: F401
 
 import kirchfrac as kf
+from kirchfrac.case.schema import validated
 from kirchfrac.cli import load_case
 from kirchfrac.runtime.parallel import on_rank_0
 
@@ -167,3 +168,42 @@ def test_facets_from_a_second_file(load):
     on_rank_0(WORLD, lambda: [content.write(load.folder / name) for name, content in files.items()])
     text = SQUARE.replace("cells = [10, 4]", 'file = "cells.xdmf"') + "[[boundary]]\nflux = 1\non = 5"
     assert length(load(text, "mesh.facet_file=facets.xdmf", "mesh.scale=1e-3")) == pytest.approx(2, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("keys", "times", "scheme"),
+    [
+        ("", kf.Adaptive(1, rtol=1e-5), "radau"),
+        ("rtol=1e-3 breaks=0.5", kf.Adaptive(1, rtol=1e-3, breaks=[0.5]), "radau"),
+        ("rtol=1e-3 tol=1e-4", kf.Adaptive(1, 1e-4, rtol=1e-3), "radau"),
+        ("rtol=1e-2 scheme=l1", kf.Adaptive(1, rtol=1e-2), "l1"),
+        ("tol=1e-3", kf.Adaptive(1, 1e-3), "alikhanov"),
+        ("tol=1e-3 scheme=radau", kf.Adaptive(1, 1e-3), "radau"),
+        ("degree=4", kf.Adaptive(1), kf.Radau(4)),
+        ("steps=4", np.linspace(0, 1, 5), "l1"),
+        ("steps=4 scheme=radau degree=2", kf.graded_times(1, 4, alpha=1, scheme=kf.Radau(2)), kf.Radau(2)),
+    ],
+)
+def test_the_keys_of_time_mean_what_they_do_in_python(load, keys, times, scheme):
+    case = load(SQUARE, "time.steps=", "equation.source=1", *(f"time.{key}" for key in keys.split()))
+    assert np.all(case.times == times) and case.options["scheme"] == scheme
+    assert validated(case.settings).time.scheme == ("radau" if isinstance(scheme, kf.Radau) else scheme)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("steps=4 rtol=1e-3", "either steps or rtol"),
+        ("dt=0.1 tol=1e-3", "either dt or tol"),
+        ("dt=0.1 breaks=0.5", "either dt or breaks"),
+        ("grading=2", "grading only together with steps"),
+        ("steps=4 degree=2", 'degree only with scheme = "radau", not "l1", the default with steps'),
+        ("tol=1e-3 degree=2", 'not "alikhanov", the default with tol'),
+        ("scheme=l1 degree=2", 'degree only with scheme = "radau", not "l1"'),
+        ("degree=11", "time: degree must be 10 at most"),
+        ("rtol=0", "time: rtol must be a positive"),
+    ],
+)
+def test_contradictory_keys_of_time_are_named(load, keys, message):
+    with pytest.raises(kf.InputError, match=message):
+        load(SQUARE, "time.steps=", *(f"time.{key}" for key in keys.split()))

@@ -279,3 +279,10 @@ def test_the_stated_numbers_of_steps():
     assert [len(entries(table)) for table in range(1, 7)] == [16, 24, 24, 8, 16, 16]
     assert [row.stated.N for row in entries(2)[:4]] == [9**5, 10**5, 11**5, 12**5]
     assert [row.stated.N for row in entries(6)[:4]] == [3, 3, 3, 3]
+
+
+def test_a_final_time_is_enough(capsys):
+    assert main(["check", "case.toml", "--set=time.steps=", "--set=time.degree=4"]) == 0
+    assert "rtol = 1e-05, scheme radau of degree 4" in capsys.readouterr().out
+    assert run(time__steps="", time__degree=4, equation__source=1, memory__b2="") == 0 and series()["t"][-1] == 1
+    assert json.loads(Path("out/summary.json").read_text())["settings"]["time"]["rtol"] == 1e-5
