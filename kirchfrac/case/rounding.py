@@ -23,7 +23,9 @@ def floor(a: Expr) -> Expr:
 
 def mod(a: Expr, b: Expr) -> Expr:
     """With the sign of b, even where round-off in a / b would give the other."""
-    return abs(a - b * floor(a / b)) * (b / abs(b))
+    sign = b / abs(b)
+    # A kink is sought where the operand of abs turns positive. This way round, only round-off makes it so.
+    return sign * abs(sign * (b * floor(a / b) - a))
 
 
 def mod_of_numbers(a: float, b: float) -> float:

@@ -8,7 +8,8 @@ from cases import space
 
 import kirchfrac as kf
 from kirchfrac.case.formulas import OPERATIONS, Checked
-from kirchfrac.stepping.landmarks import landmarks
+from kirchfrac.forms.assembly import Assembler
+from kirchfrac.forms.signals import Signals
 from kirchfrac.symbolic.separation import lowered
 from kirchfrac.symbolic.symbols import time_symbols
 from kirchfrac.symbolic.tape import Evaluator
@@ -158,9 +159,11 @@ def test_floor_and_mod_are_exact_on_both_sides_of_each_jump():
     ],
 )
 def test_jumps_in_time_become_breaks(text, jumps, scale):
-    (t,) = time_symbols(MESH, "t")
-    switches, _ = landmarks([Checked("key", text, {"unit": scale}, "xt").ufl(MESH, t=t)], 3.5 * scale)
-    assert [t / scale for t in switches if t > 1e-12 * scale] == pytest.approx(jumps, rel=1e-15)
+    V, _ = space(2)
+    formula = Checked("key", text, {"unit": scale}, "xt").ufl(V.mesh, t=time_symbols(V.mesh, "t")[0])
+    with Assembler(V) as assembler:
+        breaks = Signals(assembler, [formula], np.array([], dtype=int), 3.5 * scale).breaks / scale
+    assert np.unique(breaks[breaks > 1e-12].round(14)).tolist() == jumps
 
 
 @pytest.mark.parametrize("text", ["floor(4 * x) + 0 * t", "floor(4 * x + t - 1)"])
@@ -169,7 +172,7 @@ def test_floor_survives_a_compiler_that_regroups_sums(text):
     problem = kf.Problem(V, 1, source=lambda t: Checked("key", text, {}, "xt").ufl(V.mesh, t=t), bcs=[])
     u = kf.solve(
         problem,
-        [0, 1],
+        np.array([0, 1]),
         jit_options={
             "cffi_extra_compile_args": ["-O2", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
         },

@@ -94,8 +94,10 @@ def test_random_kernels(seed):
     coefficients = expressions(kf.Problem(V, 0.5, memory=kf.Memory(b0=kernel))).memory
     with Assembler(V, jit_options=QUICKLY) as assembler:
         expected = plainly(kernel(*plain_times(0.7, 0.4), float) * u * assembler.test * assembler.dx)
-        memory = MemoryOperator(assembler, coefficients, np.linspace(0.1, 1, 10), fast=True)
-        assert_same(memory.apply(0.7, np.array([0.4]), np.ones(1), u.x.array[None]), expected)
+        memory = MemoryOperator(
+            Operators(assembler, None, is_floating=False), coefficients, np.linspace(0.1, 1, 10), fast=True
+        )
+        assert_same(memory.at(0.7, 0.4, u.x.array), expected)
 
 
 @pytest.mark.parallel
