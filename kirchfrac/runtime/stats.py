@@ -1,8 +1,6 @@
 """What a run cost."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 PHASES = ("compile", "setup", "source", "history", "memory", "solve", "output")
@@ -37,11 +35,16 @@ class Stats:
     seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(PHASES, 0.0))
 
 
-@contextmanager
-def timed(stats: Stats, phase: str) -> Iterator[None]:
-    """Add the block's time to `phase`, less the time of the timed blocks inside it."""
-    start = time.perf_counter() - sum(stats.seconds.values())
-    try:
-        yield
-    finally:
-        stats.seconds[phase] += time.perf_counter() - sum(stats.seconds.values()) - start
+class timed:
+    """A block whose time is added to `phase`, less the time of the timed blocks inside it."""
+
+    __slots__ = ("_phase", "_seconds", "_start")
+
+    def __init__(self, stats: Stats, phase: str) -> None:
+        self._seconds, self._phase = stats.seconds, phase
+
+    def __enter__(self) -> None:
+        self._start = time.perf_counter() - sum(self._seconds.values())
+
+    def __exit__(self, *_: object) -> None:
+        self._seconds[self._phase] += time.perf_counter() - sum(self._seconds.values()) - self._start
