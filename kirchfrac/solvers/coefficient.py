@@ -1,6 +1,5 @@
 """The scalar equation m = M(s(m)) that makes the Kirchhoff coefficient agree with the solution."""
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -22,8 +21,14 @@ def agreeing_coefficient(
     """
     unusable: list[float] = []
 
-    @functools.cache
+    known: dict[float, float] = {}
+
     def mismatch(log_m: float) -> float:
+        if log_m not in known:
+            known[log_m] = new_mismatch(log_m)
+        return known[log_m]
+
+    def new_mismatch(log_m: float) -> float:
         s = gradient_squared(math.exp(log_m))
         value = trial_coefficient(problem, s, t)
         if not 0 < value < math.inf:
@@ -33,6 +38,8 @@ def agreeing_coefficient(
         return 0.0 if abs(difference) <= tolerance else difference
 
     start = near = math.log(guess)
+    if (root := _nearby_root(mismatch, start)) is not None:
+        return math.exp(root)
     step = min(max(mismatch(near), -1.0), 1.0)
     while mismatch(near) * mismatch(near + step) > 0 and abs(near - start) < _WIDEST_SEARCH:
         near, step = near + step, 2 * step
@@ -47,3 +54,17 @@ def agreeing_coefficient(
     raise SolveError(
         f"No coefficient near {guess:g} agrees with the solution. kirchhoff seems to jump: make it continuous."
     )
+
+
+def _nearby_root(mismatch: Callable[[float], float], start: float) -> float | None:
+    """By the secant method, which is quicker than a bracket when a short step hardly changes the coefficient."""
+    previous, latest = start, start + mismatch(start)
+    for _ in range(4):
+        if not abs(latest - start) < 0.01:
+            break
+        if mismatch(latest) == 0:
+            return latest
+        if not (change := mismatch(latest) - mismatch(previous)):
+            break
+        previous, latest = latest, latest - mismatch(latest) * (latest - previous) / change
+    return None
