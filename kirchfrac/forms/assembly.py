@@ -112,9 +112,9 @@ class Assembler(ExitStack):
         matrix.assemble()
         return matrix
 
-    def call(self, operation: Any, x: Array) -> Array:
+    def call(self, operation: Any, x: Array, out: Array | None = None) -> Array:
         """The y of a PETSc `operation(x, y)`, without copying either."""
-        y = np.empty(self.size)
+        y = np.empty(self.size) if out is None else out
         self._x.placeArray(x)
         self._y.placeArray(y)
         try:
@@ -126,6 +126,17 @@ class Assembler(ExitStack):
 
     def times(self, matrix: PETSc.Mat, x: Array) -> Array:
         return self.call(matrix.mult, x)
+
+    def products(self, matrix: PETSc.Mat, rows: Array, out: Array | None = None) -> Array:
+        """The matrix times each row."""
+        out = np.empty(rows.shape) if out is None else out
+        for index in range(len(rows)):
+            self.call(matrix.mult, rows[index], out[index])
+        return out
+
+    def gram(self, matrix: PETSc.Mat, rows: Array) -> Array:
+        """rows[i] @ matrix @ rows[j]."""
+        return global_sum(self.comm, np.dot(self.products(matrix, rows), rows.T))
 
     def diagonal(self, matrix: PETSc.Mat) -> Array:
         return matrix.getDiagonal(self._y).array.copy()

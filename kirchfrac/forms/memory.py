@@ -108,21 +108,23 @@ class MemoryOperator:
                 parts.append(kernel.pointwise(rule, times, last_stage, start))
         weights, stored = np.concatenate(shares) if self._mixed else weights, len(rule.rows)
         past, new = weights[..., :stored], weights[..., stored:]
-        sums = past.reshape(len(past) * len(times), stored) @ rule.rows
-        sums += np.outer(new.sum(axis=2), start)
-        load = np.zeros((len(times), len(start)))
-        for index, vector in enumerate(sums):
-            load[index % len(times)] += self.times(operators[index // len(times)], vector)
-        couplings = [Coupling(*pair) for pair in zip(operators, new, strict=True) if pair[1].any()]
+        sums = np.dot(past.reshape(len(past) * len(times), stored), rule.rows).reshape(
+            len(past), len(times), len(start)
+        )
+        couplings = [Coupling(*pair) for pair in zip(operators, new, strict=True) if np.count_nonzero(pair[1])]
+        if couplings:
+            sums += new.sum(axis=2, keepdims=True) * start
+        loads = [self._products(operator, rows) for operator, rows in zip(operators, sums, strict=True)]
+        load = sum(loads[1:], start=loads[0]) if loads else np.zeros((len(times), len(start)))
         for part in parts:
             load += part.load
             couplings += part.couplings
         return Remembered(load, couplings)
 
-    def times(self, operator: Operator, vector: Array) -> Array:
-        if self._operators.is_floating and operator.matrix is self._operators.gradient:
-            return self._operators.product(operator.matrix, vector)  # which keeps the mean free of round-off
-        return self._assembler.times(operator.matrix, vector)
+    def _products(self, operator: Operator, rows: Array) -> Array:
+        if operator.matrix is self._operators.gradient:
+            return self._operators.products(operator.matrix, rows)  # which keeps the mean free of round-off
+        return self._assembler.products(operator.matrix, rows)
 
     def at(self, t: float, s: float, vector: Array) -> Array:
         """B(t, s, vector, v)."""

@@ -35,10 +35,18 @@ class Operators:
         """stiffness @ u or gradient @ u. The last is remembered, so neither `u` nor the result may be changed."""
         last = self._last.get(id(matrix))
         if last is None or last[0] is not u:
-            # Both ignore the mean, but not in round-off, which long steps would turn into a drift.
-            varying = u - global_sum(self.assembler.comm, u.sum()) / matrix.getSize()[0] if self.is_floating else u
-            last = self._last[id(matrix)] = u, self.assembler.times(matrix, varying)
+            last = self._last[id(matrix)] = u, self.assembler.times(matrix, self._varying(u))
         return last[1]
+
+    def products(self, matrix: PETSc.Mat, rows: Array) -> Array:
+        """stiffness or gradient times each row."""
+        return self.assembler.products(matrix, self._varying(rows))
+
+    def _varying(self, u: Array) -> Array:
+        """Both matrices ignore the mean, but not in round-off, which long steps would turn into a drift."""
+        if not self.is_floating:
+            return u
+        return u - global_sum(self.assembler.comm, u.sum(axis=-1, keepdims=True)) / self.mass.getSize()[0]
 
     def gradient_squared(self, u: Array) -> float:
         return max(self.assembler.dot(u, self.product(self.gradient, u)), 0.0)

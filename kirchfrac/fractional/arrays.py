@@ -1,5 +1,7 @@
 """Array types, and the growing stack of vectors that histories are kept in."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,6 +22,11 @@ def prefixed(prefix: str, state: State) -> State:
 def part(prefix: str, state: State) -> State:
     """Undo `prefixed`."""
     return {key.partition(".")[2]: value for key, value in state.items() if key.startswith(f"{prefix}.")}
+
+
+def stacked(vectors: Sequence[Array]) -> Array:
+    """As the rows of a matrix. A single vector is not copied."""
+    return vectors[0][None] if len(vectors) == 1 else np.array(vectors)
 
 
 class Stack:

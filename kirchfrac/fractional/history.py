@@ -6,7 +6,7 @@ increment of u. With the kernel k(lag) = sum_m weights[m] exp(-rates[m] lag), th
     modes[m] = int_0^t* exp(-rates[m] (t* - s)) u'(s) ds.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -41,10 +41,26 @@ def is_fast(history: str) -> bool:
     return history == "fast"
 
 
+class _Before(NamedTuple):
+    """A kernel's integrals over the steps that have been taken, and zero for the others."""
+
+    kernel: StepIntegrals
+    is_taken: np.ndarray
+
+    def average(self, gaps: Array, steps: Array) -> Array:
+        return self.kernel.average(gaps, steps) * self.is_taken
+
+    def tilt(self, gaps: Array, steps: Array) -> Array:
+        return self.kernel.tilt(gaps, steps) * self.is_taken
+
+    def moments(self, gaps: Array, steps: Array, count: int) -> Array:
+        return self.kernel.moments(gaps, steps, count) * self.is_taken[..., None]
+
+
 class History:
     """The slopes so far of a vector of `length` numbers. Unless `fast`, all of them are kept.
 
-    If the steps will follow a known `grid`, the modes' share of a whole block of steps is computed ahead.
+    If the steps will follow a known `grid`, a whole block of steps is prepared at once.
     """
 
     def __init__(self, kernel: Kernel, formula: Formula, length: int, *, fast: bool, grid: Array | None = None) -> None:
@@ -59,7 +75,7 @@ class History:
         self._times = np.zeros(2)  # the start of the first of those steps, and the end of each: t* is times[1]
         self._fold_at = self._block = _BLOCK // p
         self._grid = np.empty(0) if grid is None else grid
-        self._ahead: dict[float, Array] = {}
+        self._ahead: dict[float, tuple[Array, Array, Array]] = {}
         self._ahead_store = np.empty((0 if grid is None else _BLOCK, length))
 
     @property
@@ -68,20 +84,24 @@ class History:
 
     def split(self, t: float) -> tuple[Array, Array]:
         """For a step to `t`, the derivative by stage is `lead @ slopes + past`. Returns both; changes nothing."""
+        if t in self._ahead:
+            lead, recent, share = self._ahead[t]
+            past = np.dot(recent, self._stack.rows[len(self._modes.rates) :])
+            return lead, np.add(past, share, out=past)
         times, p = np.append(self._times, t), self._stages
         steps = times[1:] - times[:-1]
         reaches = self._nodes * steps[-1]
-        lead = (self._kernel.integrals(reaches, p)[:, None] @ self._restrictions)[:, 0] / steps[-1]
+        lead = self._own(reaches, steps[-1])
         if self._kernel.is_local:
             return lead, self._stack.rows[:p]
         gaps = (times[-2] - times[1:-1]) + reaches[:, None]
         weights = self._formula.weights(self._kernel, gaps[:, 1:], steps)
-        lead, recent = lead + weights[:, -p:], weights[:, :-p]
-        if t in self._ahead:
-            past = recent @ self._stack.rows[len(self._modes.rates) :]
-            return lead, np.add(past, self._ahead[t], out=past)
         modes = self._modes.weights * np.exp(-self._modes.rates * gaps[:, :1])
-        return lead, np.concatenate([modes, recent], axis=1) @ self._stack.rows
+        return lead + weights[:, -p:], np.dot(np.concatenate([modes, weights[:, :-p]], axis=1), self._stack.rows)
+
+    def _own(self, reaches: Array, steps: Array) -> Array:
+        """The weights of a step's own slopes, by stage."""
+        return (self._kernel.integrals(reaches, self._stages)[..., None, :] @ self._restrictions)[..., 0, :] / steps
 
     def append(self, t: float, slopes: Array) -> None:
         """Accept the step to `t`."""
@@ -117,12 +137,24 @@ class History:
         self._look_ahead()
 
     def _look_ahead(self) -> None:
-        modes, (_, folded, last) = self._modes, self._times
-        ends = self._grid[np.searchsorted(self._grid, last) :][: self._block + 1]
-        gaps = (ends[:-1, None] - folded) + np.outer(np.diff(ends), self._nodes)
-        weights = modes.weights * np.exp(-np.outer(gaps, modes.rates))
-        shares = np.matmul(weights, self._stack.rows[: len(modes.rates)], out=self._ahead_store[: gaps.size])
-        self._ahead = dict(zip(ends[1:].tolist(), shares.reshape(*gaps.shape, shares.shape[1]), strict=True))
+        """The weights of the grid's next block of steps, and the modes' share in each."""
+        modes, p = self._modes, self._stages
+        coming = self._grid[np.searchsorted(self._grid, self._times[-1], side="right") :][: self._block]
+        self._ahead = {}
+        if not len(coming):
+            return
+        times = np.append(self._times, coming)
+        steps = np.diff(times)
+        reaches = np.outer(steps[2:], self._nodes)
+        gaps = (times[2:-1, None, None] - times[1:-1]) + reaches[..., None]  # by step, stage and earlier end
+        is_to_come = np.arange(len(steps) - 1) > np.arange(1, len(steps) - 1)[:, None, None]
+        seen = np.where(is_to_come, steps[:-1], gaps)[..., 1:]
+        weights = self._formula.weights(_Before(self._kernel, ~is_to_come[..., 1:]), seen, steps)
+        decayed = modes.weights * np.exp(-np.outer(gaps[..., 0], modes.rates))
+        shares = np.matmul(decayed, self._stack.rows[: len(modes.rates)], out=self._ahead_store[: reaches.size])
+        for n, (t, lead) in enumerate(zip(coming.tolist(), self._own(reaches, steps[2:, None, None]), strict=True)):
+            known = (n + 2) * p
+            self._ahead[t] = lead + weights[n, :, known : known + p], weights[n, :, :known], shares[n * p : (n + 1) * p]
 
     def state(self) -> State:
         return {

@@ -19,7 +19,7 @@ class TrapezoidRule:
 
     is_explicit: ClassVar[bool] = True
 
-    def __init__(self, merged: MergedNodes, nodes: Array, initial: Array) -> None:
+    def __init__(self, merged: MergedNodes, nodes: Array, initial: Array, coming: Array | None = None) -> None:
         self._merged = merged
         self._stack = Stack(len(initial), capacity=2 * BLOCK)
         self._times, self._weights = np.empty(0), np.empty(0)  # of the recent rows

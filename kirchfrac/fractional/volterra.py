@@ -12,7 +12,7 @@ import numpy as np
 
 from kirchfrac.errors import SolveError
 from kirchfrac.fractional import legendre, panels
-from kirchfrac.fractional.arrays import Array, Stack, State
+from kirchfrac.fractional.arrays import Array, Indices, Stack, State
 from kirchfrac.fractional.grids import thinned
 from kirchfrac.fractional.merging import MergedNodes
 from kirchfrac.fractional.panels import Intervals, Kernels, Panels
@@ -20,6 +20,7 @@ from kirchfrac.fractional.panels import Intervals, Kernels, Panels
 BLOCK = 24  # vectors that gather before a merge
 
 _MOST_PANELS_TO_MERGE = 256
+_MOST_PIECES_TO_LOOK_AHEAD = 100
 
 
 class Quadrature(Protocol):
@@ -38,7 +39,8 @@ class MemoryRule(Quadrature, Protocol):
 
     is_explicit: ClassVar[bool]
 
-    def __init__(self, merged: MergedNodes, nodes: Array, initial: Array) -> None: ...
+    def __init__(self, merged: MergedNodes, nodes: Array, initial: Array, coming: Array | None = None) -> None:
+        """`coming` has the times of the stages by step, if they are known."""
 
     def append(self, last_stage: float, values: Array) -> None:
         """Accept the values of u at a step's stages."""
@@ -53,8 +55,9 @@ class ProductRule:
 
     is_explicit: ClassVar[bool] = False
 
-    def __init__(self, merged: MergedNodes, nodes: Array, initial: Array) -> None:
-        self._merged, self._stages = merged, len(nodes)
+    def __init__(self, merged: MergedNodes, nodes: Array, initial: Array, coming: Array | None = None) -> None:
+        self._merged, self._stages, self._coming = merged, len(nodes), coming
+        self._ahead: dict[bytes, Array] = {}
         self._shares_ends = len(nodes) == 1
         self._basis = legendre.Lagrange(np.array([0.0, 1.0]) if self._shares_ends else nodes)
         self._at_gauss_nodes = self._basis(legendre.gauss(panels.NODES)[0])
@@ -69,29 +72,50 @@ class ProductRule:
         return self._stack.rows
 
     def weights(self, kernels: Kernels, times: Array, last_stage: float) -> Array:
-        edges = np.append(self._edges, last_stage)
-        lengths, count = edges[1:] - edges[:-1], len(self._edges)
-        intervals = np.empty((4, len(times), count))
-        intervals[0], intervals[1] = times[:, None], self._edges
-        intervals[2], intervals[3] = times[:, None] - edges[1:], lengths
-        intervals[2, :, -1], intervals[3, :, -1] = 0, times - edges[-2]
-        groups = np.arange(len(times) * count) // count
-        found, values = panels.resolved(kernels, Intervals(*intervals.reshape(4, -1)), groups)
+        if kernels is self._merged.kernels and self._coming is not None:
+            key = times.tobytes()
+            if key not in self._ahead and len(self._edges) < _MOST_PIECES_TO_LOOK_AHEAD:
+                self._look_ahead(last_stage)
+            if key in self._ahead:
+                return self._ahead[key]
+        return self._weights(kernels, times, np.append(self._edges, last_stage), len(self._edges) - 1)
+
+    def _look_ahead(self, last_stage: float) -> None:
+        """On a grid, the weights of all steps up to the next merge cost little more than those of one."""
+        assert self._coming is not None
+        p, recent = self._stages, len(self._stack) - len(self._merged.nodes)
+        count = (self._merge_at - recent) // p + 2
+        first = np.searchsorted(self._coming[:, -1], last_stage)
+        coming = self._coming[first : first + (count if 0 < count <= BLOCK + 2 else BLOCK // p)]
+        own = len(self._edges) - 1 + np.arange(coming.size) // p
+        weights = self._weights(self._merged.kernels, coming.ravel(), np.append(self._edges, coming[:, -1]), own)
+        self._ahead = {
+            times.tobytes(): weights[:, n * p : (n + 1) * p, : len(self._stack) + (n + 1) * p]
+            for n, times in enumerate(coming)
+        }
+
+    def _weights(self, kernels: Kernels, times: Array, edges: Array, own: Indices | int) -> Array:
+        """Each time lies in the piece `own`, which is integrated only up to it."""
+        lengths, own = edges[1:] - edges[:-1], own + np.zeros(len(times), dtype=int)
+        groups, pieces = np.nonzero(np.arange(len(lengths)) <= own[:, None])
+        t, start, is_own = times[groups], edges[pieces], pieces == own[groups]
+        gaps, spans = np.where(is_own, 0, t - edges[pieces + 1]), np.where(is_own, t - start, lengths[pieces])
+        found, values = panels.resolved(kernels, Intervals(t, start, gaps, spans), groups)
         values = values * found.weights
 
         # Most panels are whole pieces, on which the basis is known.
-        piece_lengths = lengths[found.interval % count]
+        groups, pieces = groups[found.interval], pieces[found.interval]
         moments = values @ self._at_gauss_nodes
-        if len(partial := np.flatnonzero(found.width != piece_lengths)):
-            basis = self._basis(found.take(partial).offsets / np.maximum(piece_lengths[partial, None], 1e-300))
+        if len(partial := np.flatnonzero(found.width != lengths[pieces])):
+            basis = self._basis(found.take(partial).offsets / np.maximum(lengths[pieces[partial], None], 1e-300))
             moments[:, partial] = (values[:, partial, None] @ basis)[:, :, 0]
-        by_piece = np.zeros((len(values), len(groups), moments.shape[2]))
-        np.add.at(by_piece.transpose(1, 0, 2), found.interval, moments.transpose(1, 0, 2))
-        weights = self._by_row(by_piece.reshape(len(values), len(times), count, -1))
+        by_piece = np.zeros((len(times), len(lengths), len(values), moments.shape[2]))
+        np.add.at(by_piece, (groups, pieces), moments.transpose(1, 0, 2))
 
         if kernels is self._merged.kernels:
-            self._latest_sizes = np.abs(values).sum(axis=(1, 2)) / len(times)
-        return np.concatenate([self._merged.values(kernels, times, np.empty(0)), weights], axis=2)
+            self._latest_sizes = np.abs(values[:, groups == 0]).sum(axis=(1, 2))
+        merged = self._merged.values(kernels, times, np.empty(0))
+        return np.concatenate([merged, self._by_row(by_piece.transpose(2, 0, 1, 3))], axis=2)
 
     def _by_row(self, moments: Array) -> Array:
         """From weights by piece and knot."""
@@ -129,6 +153,7 @@ class ProductRule:
         weights[:-staying, :old], weights[:-staying, old : -self._stages] = interpolation[:, :old], shares
         weights[-staying:, -staying:] = np.eye(staying)
         self._stack.combine(weights)
+        self._ahead = {}
         self._edges, self._merge_at = self._edges[-2:], max(BLOCK, len(interpolation))
 
     def _panels_for_all(self, times: Array) -> Panels:
@@ -178,5 +203,6 @@ class ProductRule:
 
     def restore(self, state: State) -> None:
         self._merged.restore(state)
+        self._ahead = {}
         self._edges, self._merge_at = state["edges"], max(BLOCK, len(state["nodes"]))
         self._stack.assign(state["rows"])

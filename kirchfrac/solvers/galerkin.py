@@ -6,6 +6,7 @@ own, memory aside. With several it only stands in for it, so a rough solve is en
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,7 @@ from petsc4py import PETSc
 
 from kirchfrac.errors import SolveError
 from kirchfrac.forms.coupling import Coupling, Operator
-from kirchfrac.forms.rows import products, stacked
-from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.arrays import Array, stacked
 from kirchfrac.model.problem import Problem
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.solvers.linear import LinearSolver
@@ -26,8 +26,8 @@ _MOST_ROUNDS = 400
 _OVERSOLVE = 0.1  # a correction that beats the tolerance serves the next steps too
 _ROUGH = 0.2  # the reduction asked of KSP for a new direction
 _SKIP = 0.02  # directions this much below the leading one wait for the next round
-_SMALL_SPACE, _LARGE_SPACE = 24, 96
-_HARD_STEP = 12  # rounds, after which one stage gets the large space too
+_SMALL_SPACE, _LARGE_SPACE = 24, 56
+_HARD_STEP, _HARD_SPACE = 12, 120  # after so many rounds in one step, the space grows
 
 
 class _Matrices(NamedTuple):
@@ -51,7 +51,7 @@ class GalerkinSolver:
         self._gradient = Operator(operators.gradient, is_symmetric=True)
         self._inverse_masses = 1 / assembler.diagonal(operators.mass)
         if operators.is_floating:  # then the content of u is kept however rough the solves are
-            self._subspace.add(np.ones((1, assembler.size)))
+            self._subspace.add(np.ones((1, assembler.size)), np.empty((0, assembler.size)))
 
     def solve(self, equation: StepEquation, m: Array, *, frozen: bool, allowed: float = 0.0) -> StepSolution:
         """With the coefficients `m` if they are `frozen`, or else with those near them that agree.
@@ -63,34 +63,34 @@ class GalerkinSolver:
         state = _Iterate(linear, equation, matrices := self._matrices(equation))
         space.begin_step(stages)
         if stages > 1:
-            space.capacity = _LARGE_SPACE
+            space.capacity = max(space.capacity, _LARGE_SPACE)
 
-        shifts, solved_for = None, math.nan
+        shifts, solved_for, residual, directions = None, math.nan, state.first_residual(m), None
         sizes: list[float] = []
         for attempt in range(_MOST_ROUNDS):
-            m, amplitudes, is_accurate = self._reduced_solve(state, m, frozen, 1e-9 if allowed else 1e-13)
+            if attempt == _HARD_STEP:
+                space.capacity = _HARD_SPACE
+            if frozen:
+                amplitudes, is_accurate = self._reduced_solve(state, residual, directions, m), True
+            else:
+                m, amplitudes, is_accurate = self._agreeing_solve(state, residual, directions, m, bool(allowed))
             state.move(space.expand(amplitudes))
             residual, size, terms = state.residual(m)
             sizes.append(size)
+            directions = None
             # Round-off can hold the residual above the tolerance; a converged KSP is then the last word.
             settled = abs(m[0] - solved_for) <= m[0] * max(linear.tolerance, 1e-7 if attempt > 15 else 0)
-            directions: Array = residual[:0]
             if size > linear.tolerance * terms and not settled and not self._has_stalled(state, sizes, amplitudes):
                 wanted, is_exact = _stand_in(matrices, m)
                 if is_exact or shifts is None or not 0.5 < wanted[1] / shifts[1] < 2:
                     shifts = wanted
+                needed = max(_OVERSOLVE * linear.tolerance * terms / size, 1e-14)
                 if is_exact and not allowed:
-                    reduction = max(_OVERSOLVE * linear.tolerance * terms / size, 1e-14)
-                    directions, solved_for = linear.solve(*shifts, residual[0], reduction)[None], m[0]
+                    directions, solved_for = linear.solve(*shifts, residual[0], needed)[None], m[0]
                 else:
-                    needed = _OVERSOLVE * linear.tolerance * terms / size
                     reduction = _ROUGH if stages > 1 or allowed else max(needed, 1e-4)
-                    directions = self._responses(residual / size, shifts, reduction, allowed / size, needed)
-            if len(directions):
-                if attempt > _HARD_STEP:
-                    space.capacity = _LARGE_SPACE
-                space.add(directions)
-            elif is_accurate or attempt > 2:
+                    directions = self._responses(residual, size, shifts, reduction, allowed, needed)
+            if directions is None and (is_accurate or attempt > 2):
                 return StepSolution(state.change, state.u, m)
         raise SolveError(f"The step's equations did not settle in {_MOST_ROUNDS} rounds. Take shorter steps.")
 
@@ -115,44 +115,49 @@ class GalerkinSolver:
                 others.append(coupling)
         return _Matrices(lead, relief, others)
 
-    def _reduced_solve(self, state: "_Iterate", m: Array, frozen: bool, tolerance: float) -> tuple[Array, Array, bool]:
-        """The coefficients, the best correction in the subspace, and whether |grad u|^2 kept its digits."""
-        operators, space, (lead, relief, others) = self._operators, self._subspace, state.matrices
+    def _projected(self, state: "_Iterate", loads: Array, directions: Array | None) -> tuple[Array, ReducedMatrix]:
+        """The amplitudes of the loads, and the step's matrix, in the space with the new directions."""
+        space, (lead, relief, others) = self._subspace, state.matrices
+        amplitudes = space.amplitudes(loads) if directions is None else space.add(directions, loads)
         reduced = [(weights, space.reduced(operator)) for operator, weights in others]
-        matrix = ReducedMatrix(lead, relief, space.eigenvalues, reduced)
-        # The residual is projected whole: its two parts nearly cancel.
-        pull = state.force - m[:, None] * state.stiffness_u
-        if frozen:
-            return m, matrix.inverse(m)(space.amplitudes(pull)), True
+        return amplitudes, ReducedMatrix(lead, relief, space.eigenvalues, reduced)
 
+    def _reduced_solve(self, state: "_Iterate", residual: Array, directions: Array | None, m: Array) -> Array:
+        """The best correction in the subspace."""
+        pull, matrix = self._projected(state, residual, directions)
+        return matrix.inverse(m)(pull)
+
+    def _agreeing_solve(
+        self, state: "_Iterate", residual: Array, directions: Array | None, m: Array, is_rough: bool
+    ) -> tuple[Array, Array, bool]:
+        """The coefficients, the best correction with them, and whether |grad u|^2 kept its digits."""
+        operators, p = self._operators, len(m)
         is_plain = operators.gradient is operators.stiffness
         gradient_u = state.stiffness_u if is_plain else state.products(operators.gradient)
-        loads = np.concatenate([pull, state.stiffness_u] if is_plain else [pull, state.stiffness_u, gradient_u])
-        before = [u @ row for u, row in zip(state.u, gradient_u, strict=True)]
-        sums = global_sum(self._assembler.comm, np.append(loads @ space.basis.T, before))
-        if not np.isfinite(sums).all():
+        # The residual is projected whole: its two parts nearly cancel.
+        loads = np.concatenate([residual, state.stiffness_u] if is_plain else [residual, state.stiffness_u, gradient_u])
+        parts, matrix = self._projected(state, loads, directions)
+        before = global_sum(self._assembler.comm, [u @ row for u, row in zip(state.u, gradient_u, strict=True)])
+        if not math.isfinite(parts.sum() + before.sum()):
             raise FloatingPointError
-        parts = sums[: -len(m)].reshape(len(loads) // len(m), len(m), len(space.modes)) @ space.modes
-        gram = np.diag(space.eigenvalues) if is_plain else space.reduced(self._gradient)
-        equation = ReducedEquation(matrix, m, parts[0], parts[1], sums[-len(m) :], parts[-1], gram)
-        m, amplitudes = equation.agreeing(self._problem, state.equation.times, tolerance)
-        return m, amplitudes, bool((equation.gradient_squared(amplitudes) >= 1e-3 * equation.before).all())
+        gram = np.diag(matrix.eigenvalues) if is_plain else self._subspace.reduced(self._gradient)
+        equation = ReducedEquation(matrix, m, parts[:p], parts[p : 2 * p], before, parts[-p:], gram)
+        return equation.agreeing(self._problem, state.equation.times, 1e-10 if is_rough else 1e-13)
 
     def _responses(
-        self, residual: Array, shifts: tuple[float, float], reduction: float, allowed: float, needed: float
-    ) -> Array:
-        """To the leading directions of a residual of size 1, while they exceed `needed` and move u by `allowed`."""
-        gram = global_sum(self._assembler.comm, (residual * self._inverse_masses) @ residual.T)
+        self, residual: Array, size: float, shifts: tuple[float, float], reduction: float, allowed: float, needed: float
+    ) -> Array | None:
+        """To the residual's leading directions, while they exceed the share `needed` and move u by `allowed`."""
+        gram = global_sum(self._assembler.comm, (residual * (self._inverse_masses / size)) @ residual.T) / size
         squares, mixtures = np.linalg.eigh(gram)
+        leading = squares >= max(_SKIP, min(needed, 1)) ** 2 * squares[-1]
         found = []
-        for square, mixture in zip(squares[::-1], mixtures.T[::-1], strict=True):
-            if square < max(_SKIP, min(needed, 1)) ** 2 * squares[-1]:
-                break
-            response = self._linear.solve(*shifts, mixture @ residual, reduction)
+        for direction in mixtures.T[leading][::-1] @ residual:
+            response = self._linear.solve(*shifts, direction, reduction)
             if allowed and self._operators.norm(response / allowed) <= 1:
                 break
             found.append(response)
-        return np.array(found)
+        return stacked(found) if found else None
 
     def _has_stalled(self, state: "_Iterate", sizes: list[float], amplitudes: Array) -> bool:
         """Whether the residual has stopped falling, and the corrections are round-off."""
@@ -185,35 +190,48 @@ class _Iterate:
         self._linear, self._operators, self._assembler = linear, linear.operators, linear.operators.assembler
         self.equation, self.matrices = equation, matrices
         self.change = np.zeros(equation.past.shape)
-        self.u = [equation.start] * len(equation.times)
+        self.u: Sequence[Array] = [equation.start] * len(equation.times)
+        self._rows: Array | None = None  # u as one array, once its stages differ
         self.stiffness_u = self.products(self._operators.stiffness)
-        self._load = linear.free_part(equation.load.copy())
-        self.force = self._load - products(self._assembler, self._operators.mass, equation.past)
-        if global_sum(self._assembler.comm, equation.boundary.any()):
+        self._has_relief = bool(np.count_nonzero(matrices.relief))
+        self.force = linear.free_part(equation.load.copy())
+        self._load_squared = np.vdot(self.force, self.force)
+        self.force -= self._assembler.products(self._operators.mass, equation.past)
+        if global_sum(self._assembler.comm, np.count_nonzero(equation.boundary)):
             lift = np.zeros(equation.past.shape)
             lift[:, linear.fixed] = equation.boundary
             self.move(lift)
 
     def products(self, matrix: PETSc.Mat) -> Array:
-        return stacked([self._operators.product(matrix, u) for u in self.u])
+        if self._rows is None:
+            return stacked([self._operators.product(matrix, self.u[0])] * len(self.u))
+        return self._operators.products(matrix, self._rows)
 
     def move(self, correction: Array) -> None:
         assembler, (lead, relief, others), before = self._assembler, self.matrices, self.stiffness_u
         self.change += correction
-        self.u = [u + row for u, row in zip(self.u, correction, strict=True)]
+        if len(correction) == 1:  # its products are remembered for the next step
+            self.u = [self.u[0] + correction[0]]
+        else:
+            self._rows = self.equation.start + self.change
+            self.u = list(self._rows)
         self.stiffness_u = self.products(self._operators.stiffness)
-        self.force -= products(assembler, self._operators.mass, np.dot(lead, correction))
-        if relief.any():
+        self.force -= assembler.products(self._operators.mass, np.dot(lead, correction))
+        if self._has_relief:
             self.force += np.dot(relief, self.stiffness_u - before)
         for operator, weights in others:
             for stage in np.flatnonzero(weights.any(axis=1)):
                 self.force[stage] += assembler.times(operator.matrix, weights[stage] @ correction)
 
+    def first_residual(self, m: Array) -> Array:
+        """Without zeros at the fixed entries, which the basis does not see."""
+        return self.force - m[:, None] * self.stiffness_u
+
     def residual(self, m: Array) -> tuple[Array, float, float]:
         """Also its size, and that of the terms that it is judged against."""
         diffusion = self._linear.free_part(m[:, None] * self.stiffness_u)
         residual = self._linear.free_part(self.force - diffusion)
-        squares = [np.vdot(rows, rows) for rows in (residual, diffusion, self._load)]
+        squares = [np.vdot(residual, residual), np.vdot(diffusion, diffusion), self._load_squared]
         size, *terms = np.sqrt(global_sum(self._assembler.comm, squares)).tolist()
         if not math.isfinite(size + sum(terms)):
             raise FloatingPointError

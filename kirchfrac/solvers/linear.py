@@ -91,7 +91,7 @@ class LinearSolver:
 
     def free_part(self, vector: Array) -> Array:
         """Zero the fixed entries of a vector, or of each row, in place."""
-        vector[..., self.fixed] = 0
+        (vector[0] if vector.shape[:-1] == (1,) else vector.T)[self.fixed] = 0
         return vector
 
     def solve(self, k: float, m: float, residual: Array, reduction: float | None = None) -> Array:

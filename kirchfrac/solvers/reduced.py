@@ -23,6 +23,7 @@ from kirchfrac.solvers.coefficient import agreeing_coefficient
 _SMALL = 64  # unknowns, up to which a dense solve is quicker than iterating on its blocks
 _MOST_NEWTON_STEPS = 12
 _MOST_SWEEPS = 40
+_CANCELLED = 1e-3
 
 
 class ReducedMatrix(NamedTuple):
@@ -98,12 +99,34 @@ class ReducedEquation(NamedTuple):
     def gradient_squared(self, y: Array) -> Array:
         return np.maximum(self.before + (y * (2 * self.gradient + y @ self.gram)).sum(axis=1), 0.0)
 
-    def agreeing(self, problem: Problem, times: Array, tolerance: float) -> tuple[Array, Array]:
-        """The m near m0 with m[i] = M(|grad u_i|^2), to a relative `tolerance`; and its amplitudes.
-
-        Newton's method takes all stages at once. Where it fails, the stages are bracketed in turn, which
-        always succeeds for one stage.
+    def agreeing(self, problem: Problem, times: Array, tolerance: float) -> tuple[Array, Array, bool]:
+        """The m near m0 with m[i] = M(|grad u_i|^2), to a relative `tolerance`; its amplitudes; and whether
+        |grad u|^2 kept its digits.
         """
+        if len(times) == 1 and not self.matrix.others:
+            return self._for_one_stage(problem, times.item(), tolerance)
+        m, y = self._for_all_stages(problem, times, tolerance)
+        return m, y, bool((self.gradient_squared(y) >= _CANCELLED * self.before).all())
+
+    def _for_one_stage(self, problem: Problem, t: float, tolerance: float) -> tuple[Array, Array, bool]:
+        """With plain numbers and a diagonal matrix, as the many short steps of such schemes need."""
+        (lead, relief, eigenvalues, _), m0, before, gram = self.matrix, self.m0.item(), self.before.item(), self.gram
+        pull, stiffness, gradient = self.pull[0], self.stiffness[0], 2 * self.gradient[0]
+        rest = lead.item() - relief.item() * eigenvalues
+        tried: dict[float, tuple[Array, float]] = {}
+
+        def gradient_squared(m: float) -> float:
+            if m not in tried:
+                y = (pull - (m - m0) * stiffness) / (rest + m * eigenvalues)
+                tried[m] = y, max(before + float(y.dot(gradient + gram.dot(y))), 0.0)
+            return tried[m][1]
+
+        m = agreeing_coefficient(problem, t, gradient_squared, m0, tolerance)
+        is_accurate = gradient_squared(m) >= _CANCELLED * before
+        return np.array([m]), tried[m][0][None], is_accurate
+
+    def _for_all_stages(self, problem: Problem, times: Array, tolerance: float) -> tuple[Array, Array]:
+        """Newton's method takes them at once. Where it fails, they are bracketed in turn."""
         m = self.m0.copy()
         for _ in range(_MOST_SWEEPS):
             if len(m) > 1 and (found := self._by_newton(problem, times, m, tolerance)):

@@ -1,4 +1,8 @@
-"""A small space of recent corrections, in which the next step can nearly be solved."""
+"""A small space of recent corrections, in which the next step can nearly be solved.
+
+Passes over the basis are what costs, so it is not kept orthonormal. Its products in L2 are stored instead, and a new
+vector is made orthogonal to the others only if those would lose digits.
+"""
 
 from collections import deque
 from weakref import WeakKeyDictionary
@@ -6,33 +10,35 @@ from weakref import WeakKeyDictionary
 from mpi4py import MPI
 
 import numpy as np
+from scipy.linalg.lapack import dsygvd
 
 from kirchfrac.forms.coupling import Operator
 from kirchfrac.forms.operators import Operators
-from kirchfrac.forms.rows import products
 from kirchfrac.fractional.arrays import Array, Stack
 from kirchfrac.runtime.parallel import global_sum
 
-_STEPS_REMEMBERED = 100
+_STAGES_REMEMBERED = 100
+_MOST_CANCELLING = 100.0  # the size of the terms that may add up to a vector of size 1
 
 
 class Subspace:
-    """A basis that is orthonormal in L2, with operators reduced to it. `add` and `reduced` are collective.
+    """A basis, with operators reduced to it. All but `begin_step` and `expand` is collective.
 
     Attributes:
         capacity: The most vectors. Beyond it, the directions that recent steps used least are dropped.
-        eigenvalues: Of the reduced stiffness matrix.
-        modes: Its eigenvectors, in which k * mass + m * stiffness is diagonal for any k and m.
+        eigenvalues: Of the stiffness against the mass, in the space.
+        modes: The coordinates of the eigenvectors, which are orthonormal in L2. In them k * mass + m * stiffness
+            is diagonal for any k and m.
     """
 
     def __init__(self, operators: Operators, capacity: int) -> None:
         self._operators, self._assembler, self.capacity = operators, operators.assembler, capacity
         self._basis = Stack(operators.assembler.size, capacity=capacity)
-        self._stiffness = Operator(operators.stiffness, is_symmetric=True)
-        # In the basis, perhaps without its latest vectors; and in the modes.
+        self._mass, self._stiffness = np.empty((0, 0)), np.empty((0, 0))
+        # Other operators in the basis, perhaps without its latest vectors; and in the modes.
         self._projections: WeakKeyDictionary[Operator, Array] = WeakKeyDictionary()
         self._in_modes: WeakKeyDictionary[Operator, Array] = WeakKeyDictionary()
-        self._recent: deque[Array] = deque(maxlen=_STEPS_REMEMBERED)
+        self._recent: deque[Array] = deque(maxlen=_STAGES_REMEMBERED)  # the coordinates of each step's stages
         self.eigenvalues, self.modes = np.empty(0), np.empty((0, 0))
 
     @property
@@ -43,15 +49,16 @@ class Subspace:
         self._recent.append(np.zeros((stages, 0)))
 
     def amplitudes(self, loads: Array) -> Array:
-        """Of each row, the product with each mode. Collective."""
-        return global_sum(self._assembler.comm, loads @ self.basis.T) @ self.modes
+        """Of each row, the product with each mode."""
+        return np.dot(global_sum(self._assembler.comm, np.dot(loads, self.basis.T)), self.modes)
 
     def expand(self, amplitudes: Array) -> Array:
         """The vectors with these amplitudes of the modes, which are noted as part of this step."""
-        coordinates = amplitudes @ self.modes.T
-        vectors, earlier = coordinates @ self.basis, self._recent.pop()
-        coordinates[:, : earlier.shape[1]] += earlier
-        self._recent.append(coordinates)
+        coordinates = np.dot(amplitudes, self.modes.T)
+        vectors, earlier = np.dot(coordinates, self.basis), self._recent[-1]
+        if earlier.size:
+            coordinates[:, : earlier.shape[1]] += earlier
+        self._recent[-1] = coordinates
         return vectors
 
     def reduced(self, operator: Operator) -> Array:
@@ -60,44 +67,58 @@ class Subspace:
             self._in_modes[operator] = self.modes.T @ self._projected(operator) @ self.modes
         return self._in_modes[operator]
 
-    def add(self, vectors: Array) -> None:
+    def add(self, vectors: Array, loads: Array) -> Array:
+        """Take in what the `vectors` have of new. Returns the `amplitudes` of the `loads`, from the same pass."""
+        assembler, operators = self._assembler, self._operators
         if len(self._basis) + len(vectors) > self.capacity:
             self._shrink(min(3 * self.capacity // 4, self.capacity - len(vectors)))
-        self._basis.extend(self._orthonormal(vectors))
-        eigenvalues, self.modes = np.linalg.eigh(self._projected(self._stiffness))
-        self.eigenvalues = np.maximum(eigenvalues, 0)
-        self._in_modes.clear()
-
-    def _orthonormal(self, vectors: Array) -> Array:
-        """A basis of their part outside the space, unless that is nothing but round-off."""
-        assembler, count = self._assembler, len(self._basis)
         largest = np.abs(vectors).max(axis=1, initial=0)
         if assembler.comm.size > 1:
             assembler.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         vectors = vectors[largest > 0] / largest[largest > 0, None]  # their squares may underflow
-        for _ in range(4 if len(vectors) else 0):
-            weighted = products(assembler, self._operators.mass, vectors)
-            sums = global_sum(assembler.comm, np.hstack([weighted @ self.basis.T, weighted @ vectors.T]))
-            overlaps, scales = sums[:, :count], np.sqrt(np.diagonal(sums, count))
-            outside = (sums[:, count:] - overlaps @ overlaps.T) / np.outer(scales, scales)
-            shares, directions = np.linalg.eigh(outside)
-            vectors = vectors - overlaps @ self.basis
-            if not (is_new := shares > 1e-12).any():
-                continue
-            vectors = (directions[:, is_new] / np.sqrt(shares[is_new]) / scales[:, None]).T @ vectors
-            if shares[is_new].min() > 1e-3:
-                return vectors
-        return vectors[:0]
+        old = len(self._basis)
+        for _ in range(4):
+            if not (new := len(vectors)):
+                break
+            rows = np.empty((2 * new + len(loads), assembler.size))
+            assembler.products(operators.mass, vectors, out=rows[:new])
+            assembler.products(operators.stiffness, vectors, out=rows[new : 2 * new])
+            rows[2 * new :] = loads
+            sums = global_sum(assembler.comm, np.hstack([rows @ self.basis.T, rows @ vectors.T]))
+
+            overlaps, sizes = sums[:new, :old] @ self.modes, np.sqrt(np.diagonal(sums[:new], old))
+            outside = (sums[:new, old:] - overlaps @ overlaps.T) / np.outer(sizes, sizes)
+            shares, mixtures = np.linalg.eigh(outside)
+            mixtures = mixtures.T / sizes / np.sqrt(np.maximum(shares, 1e-14))[:, None]  # orthonormal outside
+            inside = overlaps @ self.modes.T
+            if max(np.abs(mixtures * sizes).max(), np.abs(mixtures @ inside).max(initial=0)) <= _MOST_CANCELLING:
+                sums[: 2 * new] /= np.tile(sizes, 2)[:, None]
+                sums[:, old:] /= sizes
+                self._basis.extend(vectors / sizes[:, None])
+                self._mass, self._stiffness = (
+                    _grown(self._mass, sums[:new]),
+                    _grown(self._stiffness, sums[new : 2 * new]),
+                )
+                self._diagonalise()
+                return sums[2 * new :] @ self.modes
+            vectors = mixtures @ (vectors - inside @ self.basis)
+            if shares.max() > 1e-8:  # else all lie nearly in the space, and what is outside shows in the next pass
+                vectors = vectors[shares > 1e-12]
+        return self.amplitudes(loads)  # nothing but round-off lies outside
+
+    def _diagonalise(self) -> None:
+        eigenvalues, self.modes, failure = dsygvd(self._stiffness, self._mass)
+        if failure:
+            raise FloatingPointError
+        self.eigenvalues = np.maximum(eigenvalues, 0)
+        self._in_modes.clear()
 
     def _projected(self, operator: Operator) -> Array:
         assembler, basis = self._assembler, self.basis
         known = self._projections.get(operator, np.empty((0, 0)))
         if (done := len(known)) == len(basis):
             return known
-        whole = np.empty((len(basis), len(basis)))
-        whole[:done, :done] = known
-        columns = global_sum(assembler.comm, products(assembler, operator.matrix, basis[done:]) @ basis.T)
-        whole[done:], whole[:, done:] = columns, columns.T
+        whole = _grown(known, global_sum(assembler.comm, assembler.products(operator.matrix, basis[done:]) @ basis.T))
         if not operator.is_symmetric:
             rows = np.array([assembler.call(operator.matrix.multTranspose, vector) for vector in basis[done:]])
             whole[done:] = global_sum(assembler.comm, rows @ basis.T)
@@ -106,17 +127,29 @@ class Subspace:
 
     def _shrink(self, count: int) -> None:
         """Keep the directions that the last steps used most."""
-        size = len(self._basis)
-        steps = np.zeros((sum(map(len, self._recent)), size))
-        rows = np.split(steps, np.cumsum([len(step) for step in self._recent])[:-1])
-        for row, step in zip(rows, self._recent, strict=True):
+        size, stages = len(self._basis), len(self._recent[-1])
+        recent = [step for step in self._recent if len(step) == stages][-max(_STAGES_REMEMBERED // stages, 20) :]
+        steps = np.zeros((len(recent), stages, size))
+        for row, step in zip(steps, recent, strict=True):
             row[:, : step.shape[1]] = step
-        scales = np.concatenate([[np.abs(row).max(initial=1e-300)] * len(row) for row in rows])
-        # Where the steps leave a choice, the newest vectors stay.
-        newest = np.diag(np.geomspace(1e-18, 1e-15, size))
-        kept = np.linalg.svd(np.vstack([steps / scales[:, None], newest]), full_matrices=False)[2][:count]
-        kept = self._assembler.comm.bcast(kept)
+        steps = steps @ (self._mass @ self.modes)
+        scaled = steps / np.abs(steps).max(axis=(1, 2), keepdims=True, initial=1e-300)
+        # Where the steps leave a choice, the smoothest modes stay.
+        tied = np.vstack([scaled.reshape(-1, size), np.diag(1e-15 / np.arange(1, size + 1))])
+        mixtures = self._assembler.comm.bcast(np.linalg.svd(tied, full_matrices=False)[2][:count])
+        kept = mixtures @ self.modes.T
+        for operator in [each for each, known in self._projections.items() if len(known)]:
+            self._projections[operator] = kept @ self._projected(operator) @ kept.T
         self._basis.combine(kept)
-        for operator, known in list(self._projections.items()):
-            self._projections[operator] = kept @ known @ kept.T if len(known) == size else np.empty((0, 0))
-        self._recent = deque((row @ kept.T for row in rows), maxlen=_STEPS_REMEMBERED)
+        self._mass, self._stiffness = kept @ self._mass @ kept.T, kept @ self._stiffness @ kept.T
+        self._recent = deque(steps @ mixtures.T, maxlen=_STAGES_REMEMBERED)
+        self._diagonalise()
+
+
+def _grown(known: Array, columns: Array) -> Array:
+    """A symmetric matrix with more columns, which are given as rows."""
+    done, size = len(known), columns.shape[1]
+    whole = np.empty((size, size))
+    whole[:done, :done] = known
+    whole[done:], whole[:, done:] = columns, columns.T
+    return whole

@@ -25,7 +25,7 @@ _FEWEST_LINEAR_STEPS = 16
 _MOST_STEPS_AT_FLOOR = 2000
 _MOST_FAILURES = 30  # of the solvers, in one step
 _SOLVER_NOISE = 1e-10
-_SOLVER_SHARE = 0.05  # of the tolerance
+_SOLVER_SHARE = 0.1  # of the tolerance
 _SCOUT_DEGREE, _SCOUTS, _SCOUT_STEPS = 3, 6, 200
 
 

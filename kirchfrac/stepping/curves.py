@@ -7,7 +7,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from kirchfrac.forms.probes import Probes
-from kirchfrac.forms.rows import gram
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.model.problem import trial_coefficient
 from kirchfrac.runtime.parallel import global_sum
@@ -15,6 +14,7 @@ from kirchfrac.schemes.scheme import Level
 from kirchfrac.stepping.system import System
 
 _SAMPLES_FOR_A_DEGREE = 3  # so that straight lines between them look like the polynomial
+_ONE = np.ones((1, 1))
 
 
 class Samples(NamedTuple):
@@ -27,12 +27,12 @@ class Samples(NamedTuple):
     rows: Array
 
     def probed(self, probes: Probes) -> Array:
-        return self.weights @ probes.of_rows(self.rows, self.system.problem.V)
+        return np.dot(self.weights, probes.of_rows(self.rows, self.system.problem.V))
 
     def kirchhoff(self) -> Array:
         problem = self.system.problem
         if len(self.times) == 1 or problem.kirchhoff is None:
-            return np.full(len(self.times), self.level.kirchhoff)
+            return np.array([self.level.kirchhoff] * len(self.times))
         pairs = zip(self.gradient_squared()[:-1].tolist(), self.times.tolist(), strict=False)
         return np.array([*(trial_coefficient(problem, s, t) for s, t in pairs), self.level.kirchhoff])
 
@@ -43,7 +43,7 @@ class Samples(NamedTuple):
 
     def squared(self, matrix: PETSc.Mat) -> Array:
         """u @ matrix @ u."""
-        return np.maximum((self.weights @ gram(self.system.assembler, matrix, self.rows) * self.weights).sum(axis=1), 0)
+        return np.maximum((self.weights @ self.system.assembler.gram(matrix, self.rows) * self.weights).sum(axis=1), 0)
 
     def dot(self, vector: Array) -> Array:
         return self.weights @ global_sum(self.system.assembler.comm, self.rows @ vector)
@@ -53,7 +53,7 @@ def sampled(system: System, level: Level, outputs: Sequence[float]) -> Samples:
     """At the step's end and the `outputs` before it; and, if u is curved on the step, often enough to draw it."""
     count = _SAMPLES_FOR_A_DEGREE * len(level.slopes) if level.n and len(level.slopes) > 1 else 1
     if count == 1 and not outputs:
-        return Samples(system, level, np.array([level.t]), np.ones((1, 1)), level.u[None])
+        return Samples(system, level, np.array([level.t]), _ONE, level.u[None])
     times = np.union1d(level.t - level.step * np.arange(count) / count, outputs)
     times = times[level.t - times < level.step]  # in the shortest steps, times round to their start
     weights = np.column_stack([np.ones(len(times)), level.weights(times)])

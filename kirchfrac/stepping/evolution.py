@@ -6,8 +6,7 @@ import numpy as np
 
 from kirchfrac.errors import InputError, SolveError
 from kirchfrac.forms.coupling import Coupling
-from kirchfrac.forms.rows import stacked
-from kirchfrac.fractional.arrays import Array, State, part, prefixed
+from kirchfrac.fractional.arrays import Array, State, part, prefixed, stacked
 from kirchfrac.fractional.history import History
 from kirchfrac.fractional.kernels import CaputoKernel
 from kirchfrac.fractional.merging import MergedNodes
@@ -39,10 +38,12 @@ class Evolution:
         self.system, self.scheme, u0, memory = system, scheme, system.initial, system.memory
         kernel = CaputoKernel(system.problem.alpha, system.T)
         self._history = History(kernel, scheme, len(u0), fast=system.is_fast, grid=system.grid)
+        self._before_end, grid = 1 - scheme.nodes, system.grid
         self.remembered = None
         if memory:
             merged = MergedNodes(memory.kernels, system.T, is_merging=memory.compresses)
-            self.remembered = scheme.memory_rule(merged, scheme.nodes, u0)
+            coming = None if grid is None else grid[1:, None] - self._before_end * np.diff(grid)[:, None]
+            self.remembered = scheme.memory_rule(merged, scheme.nodes, u0, coming)
         self.level = Level(0, 0.0, u0, 0.0, np.zeros((len(scheme.nodes), len(u0))), system.kirchhoff(u0, 0.0))
 
     @property
@@ -56,16 +57,14 @@ class Evolution:
         The data are not read after the time `latest`. The solvers may leave an error of the size `allowed`.
         """
         system, scheme, last, stats = self.system, self.scheme, self.level, self.system.assembler.stats
-        step, reach, latest = t - last.t, scheme.nodes[-1], t if latest is None else latest
-
-        def at(fractions: Array) -> Array:
-            return np.maximum(np.minimum(t - (1 - fractions) * step, latest), last.t)
-
-        times = at(scheme.nodes)
+        step, reach = t - last.t, scheme.nodes[-1]
+        times = t - self._before_end * step
+        if latest is not None or times[0] < last.t:
+            times = np.maximum(np.minimum(times, t if latest is None else latest), last.t)
         with timed(stats, "source"):
             load = source = stacked([system.load(time) for time in times.tolist()])
             # A stage before the step's end takes its share of the change up to that end.
-            walls = [system.boundary.values(time) for time in (times if reach == 1 else [latest])]
+            walls = [system.boundary.values(time) for time in (times.tolist() if reach == 1 else [latest or t])]
             boundary = reach * (stacked(walls) - last.u[system.linear.fixed])
         with timed(stats, "history"):
             lead, past = self._history.split(t)

@@ -66,6 +66,8 @@ class Run:
 
     def outputs_within(self) -> tuple[float, ...]:
         """The output times that the last step has passed over."""
+        if not self._output_times:
+            return ()
         t = self.evolution.level.t
         return tuple(time for time in passed(self._output_times, self._before, t) if time < t)
 
@@ -172,7 +174,8 @@ def solve(
             with timed(run.stats, "output"):
                 samples = run.samples()
                 curves.append((samples.times, samples.kirchhoff(), samples.probed(probe)))
-                kept.update((t, level.at(t)) for t in passed(wanted, before, level.t))
+                for t in passed(wanted, before, level.t):
+                    kept[t] = level.at(t)
             before = level.t
     taken, kirchhoff, probed = map(np.concatenate, zip(*curves, strict=True))
     return Result(run.function, taken, run.stats, kirchhoff, probed, Snapshots(problem.V, kept))

@@ -12,7 +12,6 @@ from kirchfrac.forms.boundary import Boundary, exterior_facets
 from kirchfrac.forms.load import Load
 from kirchfrac.forms.memory import MemoryOperator
 from kirchfrac.forms.operators import Operators
-from kirchfrac.forms.rows import gram
 from kirchfrac.forms.signals import Signals
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.model.conditions import Dirichlet, Flux
@@ -75,7 +74,7 @@ class System:
 
     def gram(self, rows: Array) -> Array:
         """The means of the rows' products."""
-        return gram(self.assembler, self.operators.mass, rows) / self.root_volume**2
+        return self.assembler.gram(self.operators.mass, rows) / self.root_volume**2
 
     def response(self, rate: Array, lasts: float, m: float) -> float:
         """The size of the change in u if its derivative errs by `rate` for a time, at the coefficient `m`."""
