@@ -16,7 +16,8 @@ def command(*arguments, ranks=None):
 
 def environment(**extra):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    return {**os.environ, "PATH": path, **extra}
+    # There may be more ranks than cores, and then MPICH's ranks should not wait by spinning.
+    return {**os.environ, "PATH": path, "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", **extra}
 
 
 def python(*arguments, ranks=None, timeout=300, cwd=None, check=True, env=None):
@@ -32,3 +33,12 @@ def python(*arguments, ranks=None, timeout=300, cwd=None, check=True, env=None):
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def pytest(*arguments, ranks):
+    """Run tests on several ranks, and stop at the first that fails."""
+    options = ["-x", "-q", "-p", "no:cacheprovider"]
+    assert (
+        " passed"
+        in python("-m", "mpi4py", "-m", "pytest", *options, *arguments, ranks=ranks, cwd=ROOT, timeout=900).stdout
+    )
