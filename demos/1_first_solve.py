@@ -14,6 +14,7 @@
 # $$D_t^{1/2} u - (1 + \|\nabla u\|^2)\,\Delta u = f + \int_0^t e^{s-t}\,\Delta u(s)\,ds,$$
 #
 # with $u = 0$ at the start and on the boundary. The data are UFL, as anywhere in FEniCSx.
+# Given the final time `T`, the solver chooses its own steps.
 
 # %%
 from mpi4py import MPI
@@ -34,7 +35,7 @@ problem = kf.Problem(
     source=lambda t: 60 * ufl.exp(-150 * ((x - 0.2 - 0.6 * t) ** 2 + (y - 0.5) ** 2)),
     memory=kf.Memory(b2=lambda t, s: -ufl.exp(s - t)),
 )
-result = kf.solve(problem, kf.graded_times(1.0, 200, alpha=0.5), snapshots=[0.1, 0.5, 1.0])
+result = kf.solve(problem, T=1.0, snapshots=[0.1, 0.5, 1.0])
 
 # %% [markdown]
 # `kf.evaluate` gives every rank the values at any points, so the same plot works under `mpirun`.

@@ -27,7 +27,7 @@ V = fem.functionspace(line, ("Lagrange", 2))
 
 def midpoint(alpha, T, **data):
     problem = kf.Problem(V, alpha, initial=2 * ufl.sin(ufl.pi * x), **data)
-    result = kf.solve(problem, kf.Adaptive(T, 1e-5), probes=[0.5])
+    result = kf.solve(problem, T=T, probes=[0.5])
     return result.times[1:], result.probes[1:, 0]
 
 
