@@ -14,7 +14,7 @@ EXPECTED = {
     "2_paper_examples_and_grading": pytest.approx(1.5, abs=0.1),  # 2 - alpha
     "3_subdiffusion_kirchhoff_and_memory": pytest.approx(0.0478288, abs=5e-5),  # as in test_known_values
     "4_gmsh_geometry_in_parallel": pytest.approx(1.488, rel=2e-2),  # from quadratic cells and 200 second-order steps
-    "5_adaptive_steps": pytest.approx(1.5e-4, abs=1.3e-4),  # near tol
+    "5_adaptive_steps": pytest.approx(1.55e-5, abs=1.45e-5),  # from rtol / 10 to 3 rtol
     "6_caputo_in_your_own_form": pytest.approx(1, abs=0.08),  # motion by curvature
 }
 
