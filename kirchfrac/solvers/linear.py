@@ -1,5 +1,6 @@
 """Solving with k * mass + m * stiffness by PETSc's KSP, on a preconditioner that is seldom rebuilt."""
 
+import logging
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from kirchfrac.forms.boundary import Indices
 from kirchfrac.forms.operators import Operators
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.solvers.options import SolverOptions, reason_name
+
+logger = logging.getLogger(__name__)
 
 TOLERANCE = 1e-10  # on the residual, relative to the terms of the equation
 
@@ -39,6 +42,10 @@ MULTIGRID = Preconditioner(
         "mg_levels_pc_type": "sor",
     },
     15,
+)
+# Between ranks SOR is Jacobi's method undamped, which on thin cells may leave the preconditioner indefinite.
+DAMPED_MULTIGRID = Preconditioner(
+    MULTIGRID.options | {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2}, 15
 )
 DIRECT = Preconditioner({"pc_type": "lu"}, 30)
 USERS = Preconditioner({"pc_use_amat": False}, 15)
@@ -68,6 +75,12 @@ class LinearSolver:
         self._preconditioner: Preconditioner | None = None
         self._iterations_per_digit = math.nan
         self._wasted_iterations = 0.0
+        small = self._matrix.getSize()[0] <= _LARGEST_TO_FACTOR[assembler.mesh.topology.dim]
+        # For all but short steps. One that fails is dropped, unless the user has had a say in the solver.
+        self._candidates = [CHOLESKY] if small and assembler.comm.size == 1 else [MULTIGRID, DAMPED_MULTIGRID]
+        self._candidates += [DIRECT]
+        if any(key in options for key in ("pc_type", "ksp_type", "ksp_max_it")):
+            del self._candidates[1:]
 
         self.ksp = assembler.keep(PETSc.KSP().create(assembler.comm))
         self.ksp.setOptionsPrefix(options.prefix)
@@ -76,7 +89,7 @@ class LinearSolver:
         self._defaults = {} if "ksp_type" in options else {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
         with options.applied(self._defaults):
             self.ksp.setFromOptions()
-        self.ksp.setErrorIfNotConverged(False)  # `_check` raises, and says more
+        self.ksp.setErrorIfNotConverged(False)  # `_fall_back` raises, and says more
         self.tolerance: float = self.ksp.getTolerances()[0]
         self._is_direct = self.ksp.getType() == "preonly"
 
@@ -105,11 +118,14 @@ class LinearSolver:
         reduction = min(reduction or self.tolerance, 0.5)
         # k reaches 1e60 and cells may be microns, while PETSc judges pivots by their absolute size.
         total = (k + m * self.largest_eigenvalue) * self._largest_mass
-        self._set_matrix(k / total, m / total)
         self.ksp.setTolerances(rtol=reduction)
         right_side = residual / size
-        correction = assembler.call(self.ksp.solve, right_side)
-        self._check(right_side, correction)
+        while True:
+            self._set_matrix(k / total, m / total)
+            correction = assembler.call(self.ksp.solve, right_side, np.zeros(assembler.size))
+            if not (failure := self._failure(right_side, correction)):
+                break
+            self._fall_back(failure)
         self._count(digits=-math.log10(max(reduction, 1e-16)))
         correction *= size / total
         return self.free_part(correction)
@@ -129,22 +145,20 @@ class LinearSolver:
             self._build(wanted)
 
     def _choose(self, condition: float) -> Preconditioner:
-        assembler = self._assembler
         if "pc_type" in self.options:
             return USERS
         if self._is_direct:
             return DIRECT
         limit = _WELL_CONDITIONED * (2 if self._preconditioner is JACOBI else 1)
-        if condition < limit:
-            return JACOBI
-        small = self._matrix.getSize()[0] <= _LARGEST_TO_FACTOR[assembler.mesh.topology.dim]
-        return CHOLESKY if small and assembler.comm.size == 1 else MULTIGRID
+        return JACOBI if condition < limit else self._candidates[0]
 
     def _build(self, preconditioner: Preconditioner) -> None:
         self._matrix.copy(self._lagged, _SAME_PATTERN)
         self._lagged.setOption(PETSc.Mat.Option.SPD, True)
         with self.options.applied(self._defaults | preconditioner.options):
             if preconditioner is not self._preconditioner:
+                if self._preconditioner:
+                    self.ksp.getPC().setType("none")  # a hierarchy would keep its old smoothers
                 self.ksp.getPC().setFromOptions()
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
@@ -152,18 +166,25 @@ class LinearSolver:
         self._preconditioner, self._lagged_shift = preconditioner, self._shift
         self._iterations_per_digit, self._wasted_iterations = math.nan, 0.0
 
-    def _check(self, right_side: Array, correction: Array) -> None:
+    def _failure(self, right_side: Array, correction: Array) -> str | None:
         ksp, assembler = self.ksp, self._assembler
-        failure = reason_name(PETSc.KSP.ConvergedReason, ksp.reason) if ksp.reason < 0 else None
-        if not failure and ksp.getNormType() == PETSc.KSP.NormType.NONE:  # then PETSc has not looked
+        reason = reason_name(PETSc.KSP.ConvergedReason, ksp.reason) if ksp.reason < 0 else None
+        if not reason and ksp.getNormType() == PETSc.KSP.NormType.NONE:  # then PETSc has not looked
             left = right_side - assembler.times(self._matrix, correction)
-            failure = None if assembler.dot(left, left) < 1e-8 else "the residual is still large"
-        if failure:
+            reason = None if assembler.dot(left, left) < 1e-8 else "the residual is still large"
+        return (
+            reason and f"KSP {ksp.getType()} with {ksp.getPC().getType()} stopped after {ksp.its} iterations ({reason})"
+        )
+
+    def _fall_back(self, failure: str) -> None:
+        if self._preconditioner is not self._candidates[0] or len(self._candidates) == 1:
             raise SolveError(
-                f"The linear solver diverged: KSP {ksp.getType()} with {ksp.getPC().getType()} stopped after "
-                f"{ksp.its} iterations ({failure}). Change petsc_options: raise ksp_max_it, or try "
+                f"The linear solver diverged: {failure}. Change petsc_options: raise ksp_max_it, or try "
                 "{'ksp_type': 'preonly', 'pc_type': 'lu'}."
             )
+        logger.info("%s. The run goes on with a surer preconditioner.", failure)
+        self._assembler.stats.linear_iterations += self.ksp.its
+        del self._candidates[0]
 
     def _count(self, digits: float) -> None:
         iterations, stats = self.ksp.getIterationNumber(), self._assembler.stats
