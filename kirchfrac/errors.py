@@ -1,5 +1,6 @@
 """What kirchfrac raises and warns with."""
 
+import contextlib
 import math
 import numbers
 import warnings
@@ -20,7 +21,9 @@ class KirchfracWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the caller's own code."""
-    warnings.warn(message, KirchfracWarning, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parent),))
+    # "<string>" holds the __init__ of dataclasses. A prefix must be shorter than the name.
+    ours = (str(Path(__file__).parent), "<string", contextlib.__file__[:-1])
+    warnings.warn(message, KirchfracWarning, stacklevel=2, skip_file_prefixes=ours)
 
 
 def is_real(value: object) -> bool:

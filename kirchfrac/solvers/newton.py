@@ -57,10 +57,10 @@ def solve_by_newton(problem: Problem, linear: LinearSolver, equation: StepEquati
         outer.setTolerances(rtol=max(1e-8, linear.tolerance), max_it=300)
         outer.getPC().setType("python")
         outer.getPC().setPythonContext(SimpleNamespace(apply=system.callback(system.eliminate)))
-        with linear.options.applied({}):
+        with linear.options.applied({}):  # some, such as snes_view, are read in the solve
             snes.setFromOptions()
-        snes.setErrorIfNotConverged(False)
-        snes.solve(None, unknowns)
+            snes.setErrorIfNotConverged(False)
+            snes.solve(None, unknowns)
 
         assembler.stats.newton_iterations += snes.getIterationNumber()
         if system.failure:

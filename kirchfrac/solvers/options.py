@@ -4,9 +4,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 from petsc4py import PETSc
 
-from kirchfrac.errors import InputError
+from kirchfrac.errors import InputError, warn
 
 DEFAULT_PREFIX = "kirchfrac_"
 
@@ -22,6 +24,7 @@ class SolverOptions:
         self.prefix = prefix
         self._options = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
         self._database = PETSc.Options(prefix)
+        self._unused, self._is_applied = set(self._options), False
 
     def __contains__(self, key: str) -> bool:
         return key in self._options or self._database.hasName(key)
@@ -32,9 +35,10 @@ class SolverOptions:
 
     @contextmanager
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:
-        """For the block that calls setFromOptions and setUp."""
+        """For the block that calls setFromOptions and setUp. Such blocks may be nested."""
         database = self._database
-        added = {key: value for key, value in defaults.items() if key not in self} | self._options
+        own, was_applied, self._is_applied = {} if self._is_applied else self._options, self._is_applied, True
+        added = {key: value for key, value in defaults.items() if key not in self} | own
         hidden = {key: database.getString(key, "") for key in added if database.hasName(key)}
         try:
             for key, value in added.items():
@@ -47,10 +51,22 @@ class SolverOptions:
                 f"Check petsc_options, now {self._options}."
             ) from error
         finally:
+            self._is_applied = was_applied
+            self._unused -= {key for key in own if database.used(self.prefix + key)}
             for key in added:
                 del database[key]
             for key, value in hidden.items():
                 database[key] = value or None
+
+    def warn_of_unused(self, comm: MPI.Comm, word: str = "") -> None:
+        """Once for each of `petsc_options` that starts with `word`, and that no rank has read. Collective."""
+        unused = sorted(key for key in set.intersection(*comm.allgather(self._unused)) if key.startswith(word))
+        self._unused -= set(unused)
+        if unused:
+            warn(
+                f"PETSc never read {', '.join(map(repr, unused))} in petsc_options. Check the spelling, and that the "
+                "option belongs to a solver that this run uses. Names go without the prefix."
+            )
 
 
 def reason_name(reasons: type, code: int) -> str:

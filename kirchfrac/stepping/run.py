@@ -39,6 +39,7 @@ class Run:
         self.function = fem.Function(problem.V, name="u")
         extent = times.T if isinstance(times, Adaptive) else times
         self.system = System(problem, assembler, plan.solver_options, extent, fast=is_fast(plan.options.history))
+        plan.solver_options.warn_of_unused(assembler.comm, "ksp_")  # the other solvers are set up when needed
         self.evolution = Evolution(self.system, plan.scheme)
         self._watches = Watches(self.system, plan.scheme)
         self._control = (
@@ -56,13 +57,14 @@ class Run:
             set_values(self.function, evolution.level.u)
             yield evolution.level
             if evolution.level.t >= T:
-                return
+                break
             self.system.check_unchanged()
             self._before = evolution.level.t
             evolution.accept(attempt := self._control.next_step())
             stats.steps += 1
             stats.stored_vectors = max(stats.stored_vectors, evolution.stored_vectors)
             self._watches(attempt)
+        self.plan.solver_options.warn_of_unused(self.system.assembler.comm)
 
     def outputs_within(self) -> tuple[float, ...]:
         """The output times that the last step has passed over."""
