@@ -43,6 +43,8 @@ class Assembler(ExitStack):
         self.stats = Stats()
         self.jit_options = jit_options
         self._form_compiler_options = form_compiler_options or {}
+        # PETSc objects that Python dropped wait for this, and hold on to the mesh's communicator until then.
+        self.callback(PETSc.garbage_cleanup, self.comm)
         self._ghosted = la.vector(V.dofmap.index_map)
         sizes = (self.size, V.dofmap.index_map.size_global)
         self._x, self._y = (self.keep(PETSc.Vec().createMPI(sizes, comm=self.comm)) for _ in range(2))
@@ -148,6 +150,16 @@ class Assembler(ExitStack):
 def _compilable(expr: Expr) -> Expr:
     check_compilable(expr)
     return shallow(expr)
+
+
+def dof_points(V: fem.FunctionSpace) -> Array:
+    """Where the degrees of freedom lie. Bernstein's polynomials get the points of the plain ones. Collective."""
+    if V.element.basix_element.interpolation_is_identity:
+        return V.tabulate_dof_coordinates()
+    plain = fem.functionspace(V.mesh, ("Lagrange", V.ufl_element().degree))
+    points = np.empty_like(known := plain.tabulate_dof_coordinates())
+    points[V.dofmap.list] = known[plain.dofmap.list]
+    return points
 
 
 def set_values(function: fem.Function, values: Array) -> fem.Function:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from ufl import classes
 
-from kirchfrac.forms.assembly import Assembler
+from kirchfrac.forms.assembly import Assembler, dof_points
 from kirchfrac.fractional.arrays import Array, Indices
 from kirchfrac.fractional.marks import Guides, marks_up_to
 from kirchfrac.symbolic.guides import guides
@@ -34,7 +34,7 @@ class Signals:
         self._assembler, self._depends = assembler, (depends := Dependence())
         terms = [term.time * term.mixed for formula in formulas for term in separated(formula)]
         terms = list(dict.fromkeys(term for term in terms if "t" in depends(term)))
-        self._coordinates = assembler.V.tabulate_dof_coordinates()[: assembler.size]
+        self._coordinates = dof_points(assembler.V)[: assembler.size]
         self.dofs, self._order = self._chosen_points(boundary_dofs)
         self._features: dict[Expr, Array] = {}
 

@@ -198,6 +198,7 @@ def test_bernstein_elements_take_boundary_values_in_x(cells, degree):
         bcs=[kf.Dirichlet(lambda t: t * g)],
     )
     assert l2_norm(kf.solve(problem, [0, 0.5, 1]).u - g, lagrange.mesh) < 1e-8
+    assert l2_norm(kf.solve(problem, T=1).u - g, lagrange.mesh) < 1e-5
 
 
 @pytest.mark.parallel

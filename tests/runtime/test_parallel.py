@@ -22,6 +22,7 @@ POINTS = [(0.3, 0.4), (0.5, 0.5), (0.9, 0.15)]
         ("l1", kf.graded_times(1, 30, 2)),
         ("l1-linearized", kf.graded_times(1, 30, 2)),
         (None, kf.Adaptive(0.3, 1e-3)),
+        ("radau", kf.graded_times(1, 8, 3)),
     ],
 )
 def test_ranks_agree_with_a_serial_run(scheme, times):
@@ -81,18 +82,32 @@ def test_alikhanov_order_on_two_ranks(alpha):
     alikhanov_order(alpha, 1.0)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+LEAKS = """
+import resource
+from mpi4py import MPI
+import numpy as np
+from dolfinx import fem, mesh
+import kirchfrac as kf
+
+def megabytes_after(solves):
+    for n in range(solves):
+        V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 8, 8), ("Lagrange", 1))
+        problem = kf.Problem(V, 0.5, source=1, kirchhoff=lambda s: 1 + s)
+        kf.solve(problem, np.arange(3.0), scheme="l1" if n % 8 else "radau")
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+growth = -megabytes_after(200) + megabytes_after(800)
+assert growth < 8, growth
+"""
+
+
+@pytest.mark.sweep
+def test_a_thousand_solves_on_new_meshes_leak_no_communicators_and_no_memory():
+    launch.python("-m", "mpi4py", "-c", LEAKS, ranks=2, timeout=900)
+
+
+@pytest.mark.parametrize(
+    "ranks", [2, pytest.param(3, marks=pytest.mark.sweep), pytest.param(4, marks=pytest.mark.sweep)]
+)
 def test_under_mpiexec(ranks):
-    arguments = [
-        "-m",
-        "mpi4py",
-        "-m",
-        "pytest",
-        "-x",
-        "-q",
-        "-m",
-        "parallel and not shipped and not sweep",
-        "-p",
-        "no:cacheprovider",
-    ]
-    assert " passed" in launch.python(*arguments, ranks=ranks, cwd=launch.ROOT, timeout=600).stdout
+    launch.pytest("-m", "parallel and not shipped and not sweep", ranks=ranks)
