@@ -97,7 +97,8 @@ class GalerkinSolver:
     def effect(self, equation: StepEquation, m: Array, force: Array) -> Array:
         """Roughly, the change in u that an extra `force` would cause in this step."""
         shifts, _ = _stand_in(self._matrices(equation), m)
-        return self._linear.solve(*shifts, self._linear.free_part(force), 1e-2)
+        reduction = 1e-2 if len(m) > 1 else 1e-7  # with one stage, the steps are to be the same on any ranks
+        return self._linear.solve(*shifts, self._linear.free_part(force), reduction)
 
     def response(self, k: float, m: float, force: Array) -> float:
         """The L2 norm of the w in the subspace with (k mass + m stiffness) w = force."""

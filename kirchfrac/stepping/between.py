@@ -97,18 +97,11 @@ class BetweenStages:
 
     @np.errstate(all="ignore")
     def _error_at(self, attempt: Attempt, t: float, lasts: float) -> float:
-        system, rule, (last, level, equation, solution) = self._system, self._evolution.remembered, attempt
+        system, (_, level, equation, solution) = self._system, attempt
         assembler, operators, alpha = system.assembler, system.operators, system.problem.alpha
-        shares = self._through_stages(np.array((t - last.t) / level.step))
-        couplings = [coupling._replace(weights=shares[None] @ coupling.weights) for coupling in equation.couplings]
-        defect = -self._total(Remembered(shares[None] @ equation.load, couplings), solution.change)
+        defect = self._forcing(attempt, t) - self._expected(attempt, t)
         with timed(assembler.stats, "source"):
-            defect += system.load(t)
             missed = np.abs(system.boundary.values(t) - level.at(t)[system.linear.fixed])
-        if system.memory and rule:
-            with timed(assembler.stats, "memory"):
-                remembered = system.memory.remembered(rule, np.array([t]), equation.times[-1], last.u)
-                defect += self._total(remembered, solution.change)
         try:
             effect = system.galerkin.effect(equation, solution.coefficients, defect)
         except FloatingPointError:  # a formula such as sin(t - 1) / (t - 1) is undefined on its very mark
@@ -119,6 +112,29 @@ class BetweenStages:
         effect /= size * system.root_volume
         decay = level.kirchhoff * max(assembler.dot(effect, assembler.times(operators.stiffness, effect)), 0.0)
         return on_walls + size * (level.step**-alpha + decay) / (lasts**-alpha + decay)
+
+    def _forcing(self, attempt: Attempt, t: float) -> Array:
+        """The load and the memory term."""
+        system, rule, stats = self._system, self._evolution.remembered, self._system.assembler.stats
+        with timed(stats, "source"):
+            load = system.load(t)
+        if not (system.memory and rule):
+            return load
+        with timed(stats, "memory"):
+            remembered = system.memory.remembered(rule, np.array([t]), attempt.equation.times[-1], attempt.last.u)
+            return load + self._total(remembered, attempt.solution.change)
+
+    def _expected(self, attempt: Attempt, t: float) -> Array:
+        """The forcing by the polynomial through the stages, or by the line from the start through a single stage."""
+        last, level, equation, solution = attempt
+        fraction = np.array([(t - last.t) / level.step])
+        shares = self._through_stages(fraction)
+        couplings = [coupling._replace(weights=shares @ coupling.weights) for coupling in equation.couplings]
+        expected = self._total(Remembered(shares @ equation.load, couplings), solution.change)
+        if len(equation.times) == 1 and last.n:  # the data may be singular at 0, and jump at the start of a step
+            at_start = self._forcing(attempt, min(last.t * (1 + 1e-15), equation.times[0]))
+            expected = self._trend(fraction)[0] @ [at_start, expected]
+        return expected
 
     def _total(self, remembered: Remembered, change: Array) -> Array:
         times = self._system.assembler.times
