@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tomllib
 from pathlib import Path
 from typing import get_args
 
@@ -71,21 +72,25 @@ def test_the_papers_scheme_resumes_to_the_digit(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "ranks"),
-    [("grid-l1", None), ("grid-alikhanov", 2), ("grid-direct", None), ("grid-first-step", None), ("adaptive-l1", 3)],
+    ("name", "ranks"), [("grid-l1", None), ("grid-alikhanov", 2), ("grid-direct", None), ("grid-first-step", None)]
 )
-def test_checkpoints_resume_to_an_answer_as_good_as_the_releases(name, ranks, tmp_path):
-    """Later releases may integrate the memory better, so both are measured against a far finer run."""
+def test_a_grid_resumes_no_further_from_todays_answer_than_the_releases_is(name, ranks, tmp_path):
+    """The past was summed by the release's rule for the memory, and the rest by today's, so the result lies between."""
     after, unbroken = resumed(name, tmp_path, ranks=ranks)
     case = load_case(tmp_path / "case.toml")
-    outputs = np.union1d(after["t"], unbroken["t"])
-    truth = kf.solve(case.problem, kf.Adaptive(1, rtol=1e-8), snapshots=outputs, probes=case.output.probes)
+    scheme = tomllib.loads((tmp_path / "case.toml").read_text())["time"].get("scheme")
+    today = kf.solve(case.problem, case.times, scheme=scheme, probes=case.output.probes).probes[:, 0]
     stop = len(table(RELEASE / name / "out/series.csv"))
-    ours, theirs = (
-        np.abs(run["probe_0"] - np.interp(run["t"], truth.times, truth.probes[:, 0]))[stop:].max()
-        for run in (after, unbroken)
-    )
-    assert ours < getattr(case.times, "tol", 1.1 * theirs)
+    ours, theirs = (np.abs(run["probe_0"] - today)[stop:].max() for run in (after, unbroken))
+    assert ours < theirs
+
+
+def test_adaptive_steps_resume_within_their_tolerance(tmp_path):
+    after, _ = resumed("adaptive-l1", tmp_path, ranks=3)
+    case = load_case(tmp_path / "case.toml")
+    truth = kf.solve(case.problem, kf.Adaptive(1, rtol=1e-8), snapshots=after["t"], probes=case.output.probes)
+    errors = np.abs(after["probe_0"] - np.interp(after["t"], truth.times, truth.probes[:, 0]))
+    assert errors[len(table(RELEASE / "adaptive-l1/out/series.csv")) :].max() < case.times.tol
 
 
 def test_a_finished_run_opens_whole(tmp_path, monkeypatch):
