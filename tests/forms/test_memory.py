@@ -147,7 +147,7 @@ EXACT = {  # the kernel, and its integral from s = 0 to t
 def test_kernels_are_integrated_however_long_the_step(name, scheme):
     kernel, integral = EXACT[name]
     problem = kf.Problem(space(2)[0], 0.5, initial=1, memory=kf.Memory(b0=kernel), bcs=[])
-    with started(plan(problem, [0, 1, 3000], scheme=scheme)) as run:
+    with started(plan(problem, kf.Adaptive(3000), scheme=scheme)) as run:
         memory, rule, ones = run.system.memory, run.evolution.remembered, run.system.initial
         for end in np.geomspace(3, 3000, 40):
             times = np.array([0.99 * end, end])
