@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -59,6 +61,18 @@ class Boundary:
                 part.set(self._values)
         return self._values[self.fixed]
 
+    @np.errstate(all="ignore")
+    def size(self, times: Array) -> float:
+        """The largest that the Dirichlet data get at `times`, on the boundary or next to it."""
+        samples = [np.zeros(1)]
+        for part in self._parts:
+            if isinstance(part, _Values):
+                samples += [np.ravel(part.nearby(t)) for t in times.tolist()]
+            else:
+                samples.append(np.ravel(part.g.x.array if hasattr(part.g, "x") else part.g.value))
+        sizes = np.abs(np.concatenate(samples))
+        return float(self._assembler.comm.allreduce(sizes[np.isfinite(sizes)].max(), MPI.MAX))
+
 
 class _Values:
     """An expression at some degrees of freedom."""
@@ -81,11 +95,17 @@ class _Values:
             # The coefficients of Bernstein's polynomials are not values at points.
             self._to_coefficients = None if element.interpolation_is_identity else element.interpolation_matrix
 
-    def at(self, t: float) -> Array | float:
+    def nearby(self, t: float) -> Array:
+        """At all points of the cells that hold the degrees of freedom, or one value for all."""
         if self._uniform is not None:
             return self._uniform(t)[0]
         set_time(self._symbols, t)
-        values = self._expression.eval(self._mesh, self._cells)
+        return self._expression.eval(self._mesh, self._cells)
+
+    def at(self, t: float) -> Array:
+        values = self.nearby(t)
+        if self._uniform is not None:
+            return values
         if self._to_coefficients is not None:
             values = values.reshape(len(self._cells), self._to_coefficients.shape[1]) @ self._to_coefficients.T
         return values.ravel()[self._places]

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from kirchfrac.errors import InputError, warn
+from kirchfrac.forms.boundary import Boundary
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.runtime.parallel import together
 from kirchfrac.solvers.linear import LinearSolver
@@ -23,12 +24,13 @@ _MISMATCH = 1e-6  # relative; mesh files often hold only seven digits
 _RITZ_GONE_WRONG = 10.0  # times the L2 projection's error; smooth data gives 2 to 4
 
 
-def initial_values(initial: Any, linear: LinearSolver, boundary: Array) -> Array:
+def initial_values(initial: Any, linear: LinearSolver, walls: Boundary, times: Array) -> Array:
     """The Ritz projection of `initial`, or the L2 projection where the former makes no sense. Collective.
 
-    Ritz's sees only the gradient inside the cells: it takes a constant or a step to zero.
+    Ritz's sees only the gradient inside the cells: it takes a constant or a step to zero. The boundary data at the
+    later `times` tell what is round-off in them.
     """
-    assembler = linear.operators.assembler
+    assembler, boundary = linear.operators.assembler, walls.values(0.0)
     u0, projector = as_field("initial", initial, assembler.V), Projector(linear, "initial")
     is_uniform = "x" not in Dependence()(u0)
     is_in_space = isinstance(u0, fem.Function) and u0.function_space == assembler.V
@@ -47,7 +49,7 @@ def initial_values(initial: Any, linear: LinearSolver, boundary: Array) -> Array
         assembler.comm.allreduce(np.abs(values[np.isfinite(values)]).max(initial=0), MPI.MAX)
         for values in (nodal[linear.fixed] - boundary, nodal)
     )
-    if gap > _MISMATCH * size and gap > 1e-14:
+    if gap > _MISMATCH * size and gap > 1e-14 * walls.size(times):
         warn(
             f"initial differs from the boundary values by up to {gap:.3g}. The run starts from its L2 "
             "projection, with a boundary layer whose |grad u|^2 grows as the mesh is refined. Use a graded "

@@ -84,14 +84,14 @@ class AdaptiveControl:
             except SolveError:
                 if is_at_floor or (failures := failures + 1) > _MOST_FAILURES:
                     raise
-                self._step = _on_lattice(step / 4)
+                self._step = self._on_lattice(step / 4)
             else:
                 if error < size / 3:  # even a step that is turned down can show how large u gets
                     self._largest = max(self._largest, size - 2.5 * error)
                 ratio = error / self._tolerance if self._tolerance else math.inf if error else 0.0
                 if ratio <= 1 or is_at_floor:
                     break
-                self._step = _on_lattice(step * self._shortening(ratio, step, refused, is_restart))
+                self._step = self._on_lattice(step * self._shortening(ratio, step, refused, is_restart))
                 refused = ratio, step
             stats.rejected_steps += 1
         self._largest = max(self._largest, size)
@@ -139,11 +139,16 @@ class AdaptiveControl:
             self._last_error = 0.0 if is_restart or is_cut_short else ratio
         # A step cut short by a stop says nothing against the longer one that was planned.
         planned = self._step if factor > 1 and not is_restart else 0.0
-        self._step = _on_lattice(max(level.step * min(max(factor, 0.1), estimate.most_growth), planned))
+        self._step = self._on_lattice(max(level.step * min(max(factor, 0.1), estimate.most_growth), planned))
         if self._is_linear:
             self._step = min(self._step, self._settings.T / _FEWEST_LINEAR_STEPS)
             if size < self._largest / 50:  # the tolerance alone would lose a small tail
-                self._step = min(self._step, _on_lattice(level.t / 10))
+                self._step = min(self._step, self._on_lattice(level.t / 10))
+
+    def _on_lattice(self, step: float) -> float:
+        """Round down to T times a power of 2^(1/8), so that round-off, units and ranks seldom change the grid."""
+        T = self._settings.T
+        return T * 2 ** (math.floor(8 * math.log2(max(step / T, 1e-300)) + 0.01) / 8)
 
     def _landing(self, step: float) -> float:
         now = self._evolution.level.t
@@ -213,8 +218,3 @@ def _size_ahead(system: System, settings: Adaptive) -> float:
             guess = max(scout._largest, tol / 100)
     stats.rejected_steps = rejected
     return found
-
-
-def _on_lattice(step: float) -> float:
-    """Round down to a power of 2^(1/8), so that round-off and the rank count seldom change the grid."""
-    return 2 ** (math.floor(8 * math.log2(max(step, 1e-300)) + 0.01) / 8)

@@ -12,6 +12,7 @@ from kirchfrac.forms.boundary import Boundary, exterior_facets
 from kirchfrac.forms.load import Load
 from kirchfrac.forms.memory import MemoryOperator
 from kirchfrac.forms.operators import Operators
+from kirchfrac.forms.resolution import warn_if_unresolved
 from kirchfrac.forms.signals import Signals
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.model.conditions import Dirichlet, Flux
@@ -22,6 +23,8 @@ from kirchfrac.solvers.initial import initial_values
 from kirchfrac.solvers.linear import LinearSolver
 from kirchfrac.solvers.options import SolverOptions
 from kirchfrac.symbolic.symbols import Expr, Time, terminals
+
+_SURVEYED = np.sort(np.arange(1, 6) * (math.sqrt(5) - 1) / 2 % 1)  # fractions of T, in step with no period
 
 
 class System:
@@ -46,9 +49,10 @@ class System:
         self.linear = LinearSolver(self.operators, self.boundary.fixed, options)
         self.galerkin = GalerkinSolver(problem, self.linear)
         self.load = Load(assembler, [(data.source, assembler.dx), *self.boundary.fluxes])
+        warn_if_unresolved(assembler, data.source, self.T * _SURVEYED)
         memory = MemoryOperator(self.operators, data.memory, future, fast=fast)
         self.memory = None if memory.is_zero else memory
-        self.initial = initial_values(data.initial, self.linear, self.boundary.values(0.0))
+        self.initial = initial_values(data.initial, self.linear, self.boundary, self.T * _SURVEYED)
         self.root_volume = self.operators.norm(np.ones(assembler.size))
         fixed = {"diffusion": data.diffusion} | {f"memory.{name}": value for name, value in data.memory.items()}
         self._fixed_data = [(name, now, now.copy()) for name, expr in fixed.items() for now in _arrays(expr)]
@@ -71,10 +75,6 @@ class System:
 
     def size(self, u: Array) -> float:
         return self.operators.norm(u) / self.root_volume
-
-    def gram(self, rows: Array) -> Array:
-        """The means of the rows' products."""
-        return self.assembler.gram(self.operators.mass, rows) / self.root_volume**2
 
     def response(self, rate: Array, lasts: float, m: float) -> float:
         """The size of the change in u if its derivative errs by `rate` for a time, at the coefficient `m`."""

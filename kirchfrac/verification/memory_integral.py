@@ -68,9 +68,10 @@ def _integral(kernel: Expr, power: float) -> Callable[[float], float]:
     weights = np.array([np.pad(few_weights, (0, len(many))), np.pad(many_weights, (len(few), 0))])
 
     def integral(t: float) -> float:
-        rough, fine = weights @ (evaluate(t, t * nodes)[0] + 0 * nodes)
+        rough, fine = weights @ (values := evaluate(t, t * nodes)[0] + 0 * nodes)
         if not is_smooth or abs(rough - fine) > _ACCURACY * abs(fine):
-            fine = quad(lambda s: s**power * evaluate(t, t * s)[0], 0, 1, epsabs=1e-14, epsrel=1e-12, limit=500)[0]
+            noise = 1e-14 * np.abs(values).max()
+            fine = quad(lambda s: s**power * evaluate(t, t * s)[0], 0, 1, epsabs=noise, epsrel=1e-12, limit=500)[0]
         return fine * t ** (power + 1)
 
     return integral

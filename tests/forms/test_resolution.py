@@ -150,3 +150,11 @@ def test_bounds_hold_the_values_of_random_expressions():
         (values,) = Evaluator([expr], is_field=set(x).__contains__)(0.3, fields=points[rows])
         slack = 1e-12 * np.abs(values).max()
         assert not ((values < least - slack) | (values > greatest + slack)).any(), seed
+
+
+@pytest.mark.parallel
+def test_a_run_warns_of_a_source_that_its_mesh_misses():
+    V, x = space(20, 20)
+    spot = ufl.exp(-((x[0] - 0.513) ** 2 + (x[1] - 0.487) ** 2) / 1e-6) / (np.pi * 1e-6)
+    with pytest.warns(kf.KirchfracWarning, match="mesh misses a narrow part"):
+        kf.solve(kf.Problem(V, 0.5, source=lambda t: t * spot), np.array([0, 1]))
