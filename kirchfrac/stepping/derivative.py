@@ -5,7 +5,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from kirchfrac.errors import InputError, SolveError
+from kirchfrac.errors import InputError, SolveError, warn
 from kirchfrac.fractional.grids import checked_times
 from kirchfrac.fractional.history import History, is_fast
 from kirchfrac.fractional.kernels import CaputoKernel
@@ -58,18 +58,26 @@ class CaputoDerivative:
         self.t, self._lead = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
         self._offset = fem.Constant(V.mesh, self._scheme.offset)
         self._n = 0
+        self._was_called = self._was_at_called = self._was_set_late = False
         self.previous.x.array[:] = self._current_values()
         self._prepare()
 
     def __call__(self, u: Expr) -> Expr:
         """The derivative at `t`, for the new value `u`: a trial function, a Function or a field of one."""
-        return self._lead * self._increment(u) + self._past
+        increment = self._increment(u)
+        if not (self._was_called or self._n):  # later on, u rightly holds a guess or a solution
+            self._was_called = True
+            self._was_set_late = not np.array_equal(self._u.x.array[self._dofs], self.previous.x.array)
+            if self._comm.size == 1:  # this call is not collective, so several ranks wait for `accept`
+                self._report_late_initial_value()
+        return self._lead * increment + self._past
 
     def at(self, u: Expr, before: Expr | None = None) -> Expr:
         """The solution at `t`, for the new value `u`. With "l1" it is `u` itself.
 
         For another field of a system, give its value at the last accepted time as `before`.
         """
+        self._was_at_called = True
         increment = self._increment(u) if before is None else u - before
         return u - self._offset * increment if self._scheme.offset else u
 
@@ -78,11 +86,26 @@ class CaputoDerivative:
         if self._n + 1 == len(self._times):
             raise InputError(f"All {self._n} steps of times are taken. Call accept() once for each of times[1:].")
         values = self._current_values()
+        if not self._n:
+            self._report_late_initial_value()
+            if self._scheme.offset and not self._was_at_called:
+                warn(
+                    "scheme='alikhanov' is only of first order unless the other terms of the form hold D.at(u) in "
+                    "place of u, and D.at was never called. Use it there, or use scheme='l1'."
+                )
         self._n += 1
         self._history.append(self._times[self._n], (values - self.previous.x.array)[None])
         self.previous.x.array[:] = values
         if self._n + 1 < len(self._times):
             self._prepare()
+
+    def _report_late_initial_value(self) -> None:
+        was_set_late, self._was_set_late = self._was_set_late, False
+        if global_sum(self._comm, was_set_late):
+            warn(
+                "u was changed after its CaputoDerivative was created, which keeps the earlier values as the initial "
+                "value. Set the initial value first; set a solver's first guess after writing the form."
+            )
 
     def _increment(self, u: Expr) -> Expr:
         if (shape := getattr(u, "ufl_shape", None)) != self.previous.ufl_shape:

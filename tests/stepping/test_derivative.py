@@ -143,3 +143,42 @@ def test_misuse_is_reported():
     D.accept()
     with pytest.raises(kf.InputError, match="steps of times are taken"):
         D.accept()
+
+
+@pytest.mark.parallel
+def test_an_initial_value_set_too_late_gets_one_warning():
+    V, _ = space(6, 6)
+    u = fem.Function(V)
+    D = kf.CaputoDerivative(u, 0.5, [0, 1, 2])
+    u.x.array[:1] = V.mesh.comm.rank == 0
+    with pytest.warns(kf.KirchfracWarning, match="Set the initial value first") as caught:
+        D(u), D(u), D.accept(), D.accept()
+    assert len(caught) == 1 and caught[0].filename == __file__
+
+
+@pytest.mark.parallel
+def test_alikhanov_without_at_gets_one_warning():
+    u = fem.Function(space(6)[0])
+    D = kf.CaputoDerivative(u, 0.5, [0, 1, 2], scheme="alikhanov")
+    with pytest.warns(kf.KirchfracWarning, match="D.at was never called") as caught:
+        D(u), D.accept(), D.accept()
+    assert len(caught) == 1
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("error")
+def test_fields_set_in_turn_guesses_and_forms_written_anew_get_no_warning():
+    V, _ = space(6)
+    w = fem.Function(fem.functionspace(V.mesh, basix.ufl.mixed_element([V.ufl_element()] * 2)))
+    derivatives = []
+    for i in range(2):
+        w.sub(i).interpolate(lambda x, i=i: i + x[0])
+        derivatives.append(kf.CaputoDerivative(w.sub(i), 0.5, [0, 1, 2], scheme="alikhanov"))
+    for _ in range(2):
+        for _guess in range(2):
+            for D, field in zip(derivatives, ufl.split(w), strict=True):
+                D(field), D.at(field)
+            w.x.array[:] += 1
+        for D in derivatives:
+            D.accept()
+    assert kf.evaluate(derivatives[1].previous, [0.5])[0] == pytest.approx(5.5)
