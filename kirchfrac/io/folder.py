@@ -1,5 +1,6 @@
 """The output folder: which of its files are ours, and writing them so that a crash leaves no half."""
 
+import errno
 import fcntl
 import json
 import os
@@ -28,11 +29,24 @@ def atomically(path: Path) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+        sync(path.parent)
     except OSError as error:
         error.filename = error.filename or str(path)
         raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    """Wait until a file's content, or a folder's list of names, would outlast a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):  # some file systems cannot
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def write_json(path: Path, content: object) -> None:
@@ -91,12 +105,22 @@ class Folder:
     def claim(self, names: set[str]) -> None:
         write_json(self.path / _MANIFEST, {"files": sorted(names | self.ours())})
 
+    def sync_results(self) -> None:
+        """Those that were not written `atomically`."""
+        for name in self.ours() - {CHECKPOINT, FRAMES}:
+            for path in [*self._contents(name), self.path / name]:
+                sync(path)
+        sync(self.path)
+
+    def _contents(self, name: str) -> list[Path]:
+        return [file for pattern in _FOLDER_CONTENTS.get(name, ()) for file in (self.path / name).glob(pattern)]
+
     def remove(self, names: set[str]) -> None:
         # The checkpoint goes first: it is no good without the rest.
         for name in sorted(names & self.ours(), key=lambda name: name != CHECKPOINT):
             path = self.path / name
             if path.is_dir() and not path.is_symlink():
-                for file in [file for pattern in _FOLDER_CONTENTS.get(name, ()) for file in path.glob(pattern)]:
+                for file in self._contents(name):
                     file.unlink()
                 with suppress(OSError):  # the user has put something there
                     path.rmdir()

@@ -118,6 +118,7 @@ class Recorder:
         if self._output.plots:
             on_rank_0(comm, lambda: plot_series(folder.path / PLOTS[0], self.series, self._probe_points))
             plot_field(folder.path / PLOTS[1], solver.function, solver.plan.T)
+        on_rank_0(comm, folder.sync_results)
         if self._output.checkpoint_every or CHECKPOINT in on_rank_0(comm, folder.ours):
             self._checkpoint.write(Written(self.series.rows, [], is_finished=True))
         on_rank_0(comm, lambda: folder.remove({FRAMES}))
