@@ -146,8 +146,10 @@ class _Builder:
             "folder": self._path("output.folder", table.folder),
             "times": times_within("output.times", self._numbers("output.times", table.times), self._parameters["T"]),
             "probes": [self._numbers("output.probes", point) for point in table.probes],
+            "checkpoint_minutes": self._number("output.checkpoint_minutes", table.checkpoint_minutes),
         }
-        return Output(**table.model_dump() | resolved)
+        with _under("output"):
+            return Output(**table.model_dump() | resolved)
 
     def _path(self, key: str, text: str) -> Path:
         if re.search(r"[\x00-\x1f\\]", text):

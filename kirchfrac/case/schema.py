@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from kirchfrac.errors import InputError
+from kirchfrac.io import Output
 from kirchfrac.schemes import default_scheme
 
 _MOST = 10**15
@@ -143,6 +144,7 @@ class OutputTable(Table):
     probes: list[Several[Formula]] = []
     plots: bool = True
     checkpoint_every: Count | None = None
+    checkpoint_minutes: Formula = Output.checkpoint_minutes
 
 
 class Settings(Table):

@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import time
 from collections.abc import Iterable
 from typing import Any
 
@@ -71,6 +72,7 @@ class Recorder:
         self.series = Series(folder.path / SERIES, solver, probes)
         self.fields = Fields(folder.path, V, output.fields)
         self._last: Level | None = None
+        self._saved_at = time.monotonic()
 
     def begin(self, *, resume: bool) -> None:
         """Nothing in the folder changes until all that is needed from it has been read."""
@@ -104,13 +106,18 @@ class Recorder:
             for t, values in frames.items():
                 self.fields.add(t, values)
             self._last = level
-        is_due = output.checkpoint_every and level.n and level.n % output.checkpoint_every == 0
-        if (is_due or stop_signal) and not is_last:
+        if (stop_signal or self._is_checkpoint_due(level.n)) and not is_last:
             self._checkpoint.write(Written(self.series.rows, self.fields.frames))
+            self._saved_at = time.monotonic()
             if stop_signal:
                 message = f"Stopped by {signal.Signals(stop_signal).name} after step {level.n}, at t = {level.t:g}."
                 self.summarise("interrupted", message)
                 raise Interrupted(f"{message} A checkpoint is written: go on with --resume.", stop_signal)
+
+    def _is_checkpoint_due(self, n: int) -> bool:
+        every, minutes = self._output.checkpoint_every, self._output.checkpoint_minutes
+        is_late = 0 < 60 * minutes < time.monotonic() - self._saved_at
+        return bool(n and ((every and n % every == 0) or self._comm.bcast(is_late)))  # the ranks' clocks differ
 
     def finish(self) -> None:
         folder, comm, solver = self._folder, self._comm, self._solver

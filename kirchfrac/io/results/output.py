@@ -6,7 +6,7 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from kirchfrac.errors import InputError, positive_integer
+from kirchfrac.errors import InputError, is_real, positive_integer
 
 FIELD_FILES = {"xdmf": ("u.xdmf", "u.h5"), "vtx": ("u.bp",)}
 
@@ -23,6 +23,7 @@ class Output:
         probes: Points at which series.csv records u.
         plots: Whether to draw series.png and field.png.
         checkpoint_every: Steps between checkpoints. A signal to stop causes one in any case.
+        checkpoint_minutes: Also write one when so many minutes have passed since the last. 0 turns that off.
     """
 
     folder: str | Path
@@ -33,6 +34,7 @@ class Output:
     probes: ArrayLike = ()
     plots: bool = True
     checkpoint_every: int | None = None
+    checkpoint_minutes: float = 5.0
 
     def __post_init__(self) -> None:
         if isinstance(self.fields, str) or not set(self.fields) <= set(FIELD_FILES):
@@ -40,3 +42,5 @@ class Output:
         for name in ("every", "checkpoint_every"):
             if (value := getattr(self, name)) is not None:
                 positive_integer(name, value)
+        if not is_real(minutes := self.checkpoint_minutes) or minutes < 0:
+            raise InputError(f"checkpoint_minutes must be a positive number, or 0 for never, not {minutes!r}.")
