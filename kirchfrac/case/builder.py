@@ -144,6 +144,7 @@ class _Builder:
         table = self._settings.output
         resolved: dict[str, Any] = {
             "folder": self._path("output.folder", table.folder),
+            "interval": None if table.interval is None else self._number("output.interval", table.interval),
             "times": times_within("output.times", self._numbers("output.times", table.times), self._parameters["T"]),
             "probes": [self._numbers("output.probes", point) for point in table.probes],
             "checkpoint_minutes": self._number("output.checkpoint_minutes", table.checkpoint_minutes),

@@ -140,6 +140,7 @@ class OutputTable(Table):
     folder: Annotated[str, Field(min_length=1)] = "out"
     fields: Several[Literal["xdmf", "vtx"]] = ["xdmf", "vtx"]
     every: Count | None = None
+    interval: Formula | None = None
     times: Several[Formula] = []
     probes: list[Several[Formula]] = []
     plots: bool = True

@@ -15,6 +15,7 @@ from kirchfrac.cli.paper import print_tables
 from kirchfrac.cli.progress import Progress
 from kirchfrac.errors import InputError
 from kirchfrac.forms.probes import Probes
+from kirchfrac.io.results.frame_times import chosen_frame_times
 from kirchfrac.runtime.installation import check_launcher
 from kirchfrac.runtime.parallel import on_rank_0
 from kirchfrac.stepping.adaptive import Adaptive
@@ -52,6 +53,7 @@ def check(arguments: Namespace) -> int:
     mesh, V, time = case.mesh, case.problem.V, case.settings["time"]
     Probes(mesh.mesh, case.output.probes)
     planned = plan(case.problem, case.times, **case.options)
+    chosen_frame_times(case.output, planned)
     size = job_size(validated(case.settings), mesh.mesh)
     if size.unknowns < 200_000:  # setting up finds what reading cannot, and is quick at this size
         with started(planned):

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from kirchfrac.errors import InputError, SolveError
 from kirchfrac.forms.probes import Probes
-from kirchfrac.fractional.grids import times_within
 from kirchfrac.io.folder import Folder
 from kirchfrac.io.recorder import Recorder, file_names
+from kirchfrac.io.results.frame_times import chosen_frame_times
 from kirchfrac.io.results.output import Output
 from kirchfrac.io.results.series import COLUMNS
 from kirchfrac.model.problem import Problem
@@ -55,7 +55,7 @@ def run(
     if resume and overwrite:
         raise InputError("Choose either --resume or --overwrite, not both.")
     planned, comm = plan(problem, times, **options), problem.V.mesh.comm
-    frame_times = times_within("output times", output.times, planned.T)
+    frame_times = chosen_frame_times(output, planned)
     probes, folder = Probes(problem.V.mesh, output.probes), Folder(Path(output.folder))
     with ExitStack() as stack:
         signals = stack.enter_context(_noting_signals())

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from kirchfrac.errors import InputError, is_real, positive_integer
+from kirchfrac.errors import InputError, is_real, positive_integer, positive_number
 
 FIELD_FILES = {"xdmf": ("u.xdmf", "u.h5"), "vtx": ("u.bp",)}
 
@@ -19,7 +19,8 @@ class Output:
         folder: Where it all goes.
         fields: The formats for ParaView: "xdmf", "vtx", both or none.
         every: Write the field every so many steps, and at the end.
-        times: Write the field at these times. With neither, it is written at the start and the end.
+        interval: Write the field at t = 0 and at each multiple of this time.
+        times: Write the field at these times. With none of the three, it is written at the start and the end.
         probes: Points at which series.csv records u.
         plots: Whether to draw series.png and field.png.
         checkpoint_every: Steps between checkpoints. A signal to stop causes one in any case.
@@ -30,6 +31,7 @@ class Output:
     _: KW_ONLY
     fields: Sequence[str] = ("xdmf", "vtx")
     every: int | None = None
+    interval: float | None = None
     times: ArrayLike = ()
     probes: ArrayLike = ()
     plots: bool = True
@@ -42,5 +44,7 @@ class Output:
         for name in ("every", "checkpoint_every"):
             if (value := getattr(self, name)) is not None:
                 positive_integer(name, value)
+        if self.interval is not None:
+            positive_number("interval", self.interval)
         if not is_real(minutes := self.checkpoint_minutes) or minutes < 0:
             raise InputError(f"checkpoint_minutes must be a positive number, or 0 for never, not {minutes!r}.")

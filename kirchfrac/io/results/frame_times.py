@@ -1,0 +1,44 @@
+"""The times at which fields are asked for."""
+
+from decimal import Decimal
+
+import numpy as np
+
+from kirchfrac.errors import InputError
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.grids import times_within
+from kirchfrac.io.results.output import Output
+from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.plan import Plan
+
+SAME_TIME = 1e-12  # relative
+
+_MOST_FRAMES = 100_000
+
+
+def chosen_frame_times(output: Output, plan: Plan) -> tuple[float, ...]:
+    """Those of `output.times` and `output.interval`, in order."""
+    listed = times_within("output times", output.times, plan.T)
+    if output.interval is None:
+        return listed
+    multiples, steps = _multiples(float(output.interval), plan.T), plan.times
+    ends = [0.0, *steps.breaks, *steps.output_times, steps.T] if isinstance(steps, Adaptive) else steps
+    # A time that differs from another only by round-off would cost a sliver of a step, or double a frame.
+    return tuple(np.union1d(_snapped(_snapped(multiples, ends), listed), listed).tolist())
+
+
+def _multiples(interval: float, T: float) -> Array:
+    count = T / interval * (1 + SAME_TIME)
+    if not 1 <= count <= _MOST_FRAMES:
+        raise InputError(
+            f"The output interval must lie between T / {_MOST_FRAMES} and T = {T:g}, but is {interval:g}. "
+            "It is the time from one field to the next."
+        )
+    written = Decimal(repr(interval))  # so that 3 * 0.1 is 0.3
+    return np.minimum([float(index * written) for index in range(int(count) + 1)], T)
+
+
+def _snapped(times: Array, others: Array | list[float] | tuple[float, ...]) -> Array:
+    known = np.unique([0.0, *others])
+    nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, times)]
+    return np.where(np.abs(nearest - times) <= SAME_TIME * times, nearest, times)
