@@ -13,10 +13,16 @@ from kirchfrac.errors import InputError
 
 SERIES, SUMMARY, CHECKPOINT, FRAMES = "series.csv", "summary.json", "checkpoint.npz", "frames"
 PLOTS = ("series.png", "field.png")
+FINAL = "kirchfrac-final.npz"
+REPLACEMENT, MOVING = "kirchfrac-replacement", "moving.json"  # a folder, and a file in it
 
 _MANIFEST, _LOCK = "kirchfrac-files.json", ".kirchfrac.lock"  # `cp out/*` must take the manifest along
-_FOLDER_CONTENTS = {FRAMES: ("*.npz", "*.npz.partial"), "u.bp": ("data.*", "md.*", "mmd.*", "profiling.json")}
-_ALL_NAMES = {SERIES, SUMMARY, CHECKPOINT, FRAMES, *PLOTS, "u.xdmf", "u.h5", "u.bp"}
+_FOLDER_CONTENTS = {
+    FRAMES: ("*.npz", "*.npz.partial"),
+    "u.bp": ("data.*", "md.*", "mmd.*", "profiling.json"),
+    REPLACEMENT: (_MANIFEST, MOVING, "*.partial"),
+}
+_ALL_NAMES = {SERIES, SUMMARY, CHECKPOINT, FINAL, FRAMES, REPLACEMENT, *PLOTS, "u.xdmf", "u.h5", "u.bp"}
 
 
 @contextmanager
@@ -107,7 +113,7 @@ class Folder:
 
     def sync_results(self) -> None:
         """Those that were not written `atomically`."""
-        for name in self.ours() - {CHECKPOINT, FRAMES}:
+        for name in self.ours() - {CHECKPOINT, FINAL, FRAMES}:
             for path in [*self._contents(name), self.path / name]:
                 sync(path)
         sync(self.path)
@@ -116,10 +122,12 @@ class Folder:
         return [file for pattern in _FOLDER_CONTENTS.get(name, ()) for file in (self.path / name).glob(pattern)]
 
     def remove(self, names: set[str]) -> None:
-        # The checkpoint goes first: it is no good without the rest.
-        for name in sorted(names & self.ours(), key=lambda name: name != CHECKPOINT):
+        # The summary and the checkpoint go first: they vouch for the rest.
+        for name in sorted(names & self.ours(), key=lambda name: (name != SUMMARY, name != CHECKPOINT)):
             path = self.path / name
             if path.is_dir() and not path.is_symlink():
+                if name == REPLACEMENT:
+                    Folder(path).remove(_ALL_NAMES)
                 for file in self._contents(name):
                     file.unlink()
                 with suppress(OSError):  # the user has put something there

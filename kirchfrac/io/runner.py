@@ -1,9 +1,11 @@
 """A run that writes its results as it goes, stops on a signal, and can be resumed."""
 
+import logging
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,13 @@ from kirchfrac.errors import InputError, SolveError
 from kirchfrac.forms.probes import Probes
 from kirchfrac.io.folder import Folder
 from kirchfrac.io.recorder import Recorder, file_names
+from kirchfrac.io.replacement import adopt_replacement, replacement_in
+from kirchfrac.io.restart.checkpoint import Checkpoints, Stored
+from kirchfrac.io.restart.extension import CannotExtend
+from kirchfrac.io.restart.resumption import resumption
 from kirchfrac.io.results.frame_times import chosen_frame_times
 from kirchfrac.io.results.output import Output
-from kirchfrac.io.results.series import COLUMNS
+from kirchfrac.io.results.series import result_of
 from kirchfrac.model.problem import Problem
 from kirchfrac.runtime.installation import check_launcher
 from kirchfrac.runtime.parallel import on_rank_0, together
@@ -25,6 +31,8 @@ from kirchfrac.runtime.stats import timed
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.results import Result
 from kirchfrac.stepping.run import plan, started
+
+logger = logging.getLogger(__name__)
 
 
 def run(
@@ -43,7 +51,8 @@ def run(
     SIGTERM and SIGINT make it finish the step, write a checkpoint and raise `Interrupted`.
 
     Args:
-        resume: Go on from the folder's checkpoint, or from the start if a run never got to one.
+        resume: Go on from the folder's checkpoint, or from the start if a run never got to one. A finished
+            run is left as it is, unless T is larger: then it is extended, or else computed anew.
         overwrite: Replace the files of an earlier run.
         progress: Called with n and t after each step.
         settings: Anything that JSON can hold, to be kept in summary.json.
@@ -61,11 +70,19 @@ def run(
         signals = stack.enter_context(_noting_signals())
         on_rank_0(comm, lambda: stack.enter_context(folder.locked()))
         on_rank_0(comm, lambda: folder.check(file_names(output), may_replace=resume or overwrite))
+        on_rank_0(comm, lambda: adopt_replacement(folder))  # a kill may have come in between
         solver = stack.enter_context(started(planned.with_outputs(frame_times)))
         with timed(solver.stats, "output"):
-            recorder = Recorder(solver, output, folder, probes, frame_times, settings)
+            checkpoints = Checkpoints(solver, probes.points[:, : problem.V.mesh.geometry.dim])
+            examine = partial(resumption, run=solver, checkpoints=checkpoints, output=output, settings=settings)
+            target, start = _where_to_go_on(folder, examine, comm) if resume else (folder, None)
+        if isinstance(start, Result):
+            logger.info("The run in %s has finished: there is nothing to do.", folder.path)
+            return start
+        with timed(solver.stats, "output"):
+            recorder = Recorder(solver, output, target, checkpoints, probes, frame_times, settings)
             stack.enter_context(recorder.fields)
-            recorder.begin(resume=resume)
+            recorder.begin(start)
         try:
             for level in solver:
                 with timed(solver.stats, "output"):
@@ -79,9 +96,30 @@ def run(
             with suppress(OSError):
                 recorder.summarise("failed", str(error))
             raise
-    series = recorder.series
-    probed = series.rows[:, len(COLUMNS) :].copy()
-    return Result(solver.function, series.column("t"), solver.stats, series.column("kirchhoff"), probed, {})
+        on_rank_0(comm, lambda: adopt_replacement(folder))
+    return result_of(solver.function, recorder.series.rows, solver.stats)
+
+
+def _where_to_go_on(
+    folder: Folder, examine: Callable[[Folder], Result | Stored | None], comm: MPI.Comm
+) -> tuple[Folder, Result | Stored | None]:
+    """The folder to write to, and what it holds. Collective."""
+    try:
+        return folder, examine(folder)
+    except CannotExtend as reason:
+        replacement = on_rank_0(comm, lambda: replacement_in(folder))
+        logger.warning(
+            "The run in %s cannot be extended: %s. It is computed anew in %s, and the old results stay until that "
+            "has finished.",
+            *(folder.path, reason, replacement.path),
+        )
+    try:
+        return replacement, examine(replacement) if on_rank_0(comm, replacement.ours) else None
+    except CannotExtend as reason:
+        logger.warning("The run in %s cannot be extended either: %s.", replacement.path, reason)
+        return replacement, None
+    except InputError as error:
+        raise InputError(f"{error} To give up only the unfinished longer run, delete {replacement.path}.") from None
 
 
 @contextmanager

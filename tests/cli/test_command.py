@@ -198,16 +198,17 @@ def test_results_are_replaced_only_on_request_and_only_our_own(capsys):
     assert run("--overwrite", equation__kirchhoff=-1) == 2
     assert run("--overwrite", output__plots="true") == 2 and "did not write" in capsys.readouterr().err
     assert Path("out/series.csv").read_text() == before
-    assert run("--overwrite", time__steps=4, output__fields="[]") == 0 and len(series()["t"]) == 5
+    assert run("--overwrite", time__steps=4, output__fields="[]", output__checkpoint_minutes=0) == 0
+    assert len(series()["t"]) == 5
     assert {path.name for path in Path().glob("out/[!.]*")} == {
         "notes.txt",
         "field.png",
         "series.csv",
         "summary.json",
         "kirchfrac-files.json",
+        "kirchfrac-final.npz",
     }
     assert Path("out/notes.txt").read_text() == Path("out/field.png").read_text() == "mine"
-    assert run("--resume") == 2 and "has finished" in capsys.readouterr().err
 
 
 def test_two_runs_cannot_share_a_folder():

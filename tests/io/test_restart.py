@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 import pytest
 from commands import CASE, frames, run, series, vtx_frames
+from stopping import command, rows, snapshot, started, stop_after, wait_until
 
 import kirchfrac as kf
 from kirchfrac.cli import load_case
@@ -28,23 +29,6 @@ def case_file(tmp_path, monkeypatch):
     Path("case.toml").write_text(CASE)
 
 
-def assignments(changes):
-    return [f"{key.replace('__', '.')}={value}" for key, value in changes.items()]
-
-
-def command(*arguments, **changes):
-    return ["-m", "kirchfrac", "run", "case.toml", *arguments, *(f"--set={a}" for a in assignments(changes))]
-
-
-def stop_after(step, **changes):
-    def interrupt(n, t):
-        if n == step - 1:
-            signal.raise_signal(signal.SIGINT)
-
-    with pytest.raises(kf.io.Interrupted, match=f"after step {step}"):
-        load_case("case.toml", assignments(changes)).run(progress=interrupt, resume=True)
-
-
 def assert_same_as_unbroken(**changes):
     assert run("--overwrite", **changes | {"output__folder": "unbroken", "output__checkpoint_every": 10**6}) == 0
     for name, column in series("unbroken").items():
@@ -56,7 +40,6 @@ def assert_same_as_unbroken(**changes):
 
     np.testing.assert_allclose(ordered("out"), ordered("unbroken"), atol=1e-9)
     assert vtx_frames()[0] == pytest.approx([t for t, _ in frames("unbroken")[1]], rel=1e-12)
-    assert not Path("out/frames").exists()
 
 
 @pytest.mark.parametrize(
@@ -76,29 +59,6 @@ def test_resumed_runs_equal_unbroken_ones(changes):
         stop_after(step, **changes)
     assert run("--resume", **changes) == run("--resume", **changes) == 0
     assert_same_as_unbroken(**changes)
-
-
-def started(*arguments, ranks=None, **changes):
-    return subprocess.Popen(
-        launch.command(*command(*arguments, **changes), ranks=ranks),
-        env=launch.environment(),
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
-
-
-def wait_until(condition, process):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert process.poll() is None and time.monotonic() < deadline
-        time.sleep(0.0005)
-
-
-def rows():
-    path = Path("out/series.csv")
-    return path.read_text().count("\n") if path.exists() else 0
 
 
 def test_signals_stop_with_a_checkpoint_and_the_rank_count_may_change():
@@ -180,10 +140,6 @@ def test_a_small_disk_that_fills_with_fields(capsys):
         assert_same_as_unbroken(**changes)
     finally:
         subprocess.run(["umount", "-l", "out"], check=True)
-
-
-def snapshot():
-    return {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize(

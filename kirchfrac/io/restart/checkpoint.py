@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kirchfrac.errors import InputError
-from kirchfrac.fractional.arrays import Array, part, prefixed
+from kirchfrac.fractional.arrays import Array, State, part, prefixed
 from kirchfrac.io.archive import find_columns, layout, read_rows, reading, write_archive
-from kirchfrac.io.restart.fingerprint import differences, fingerprint
+from kirchfrac.io.restart.fingerprint import TIME_STEPS, differences, fingerprint
 from kirchfrac.io.restart.migration import from_format_1
+from kirchfrac.io.restart.stored_times import StoredTimes
 from kirchfrac.stepping.run import Run
 from kirchfrac.version import __version__
 
@@ -19,28 +20,48 @@ FORMAT = 2
 
 
 class Written(NamedTuple):
-    """The output up to a checkpoint."""
+    """The output up to a checkpoint.
+
+    Attributes:
+        frames: The time of each, and the number of the layout that it was stored with. None if they were not kept.
+    """
 
     series: Array
-    frames: list[tuple[float, int]]  # the time of each, and the number of the layout that it was stored with
+    frames: list[tuple[float, int]] | None
     is_finished: bool = False
 
 
-class Checkpoint:
-    """The checkpoint file of one run, made before its first step. All is collective."""
+class Stored(NamedTuple):
+    """What a checkpoint holds, with this rank's columns.
 
-    def __init__(self, path: Path, run: Run, probes: Array) -> None:
-        self.path, self._run, self._V = path, run, run.plan.problem.V
+    Attributes:
+        is_shorter: Whether it was written for a smaller T than that of the run that read it.
+    """
+
+    state: State
+    written: Written
+    stats: dict[str, Any]
+    times: StoredTimes
+    is_shorter: bool
+
+
+class Checkpoints:
+    """Writes and reads them for one run, and is made before its first step. All is collective."""
+
+    def __init__(self, run: Run, probes: Array) -> None:
+        self._run, self._V = run, run.plan.problem.V
         self._settings = {
             "scheme": run.plan.scheme_name,
             "degree of the scheme": len(run.plan.scheme.nodes),
             "history": run.plan.options.history,
             "probes": probes.tolist(),
         }
-        self._fingerprint = fingerprint(run)
+        self._fingerprint = fingerprint(run, run.plan.T)
 
-    def write(self, written: Written) -> None:
-        state = prefixed("state", self._run.state())
+    def write(self, path: Path, written: Written, *, with_past: bool = True) -> None:
+        """Without the past it holds only u, and no run can go on from it."""
+        kept = self._run.state() if with_past else {"level.rows": self._run.evolution.level.u[None]}
+        state = prefixed("state", kept)
         rows = {name: state.pop(name) for name in list(state) if name.endswith("rows")}
         header = {
             "format": FORMAT,
@@ -52,36 +73,48 @@ class Checkpoint:
         }
         shared = {"header": np.array(json.dumps(header)), "series": written.series}
         shared |= prefixed("fingerprint", self._fingerprint) | state
-        write_archive(self.path, self._V.mesh.comm, shared, layout(self._V) | rows)
+        write_archive(path, self._V.mesh.comm, shared, layout(self._V) | rows)
 
-    def restore(self) -> Written:
-        with reading(self.path, self._V.mesh.comm) as archive:
+    def read(self, path: Path) -> Stored:
+        """That of another problem is refused. One that differs only by a smaller T is not."""
+        run, comm = self._run, self._V.mesh.comm
+        with reading(path, comm) as archive:
             header = json.loads(archive["header"].item())
             if header["format"] not in (1, FORMAT):
                 raise InputError(
-                    f"{self.path} has format {header['format']}, from kirchfrac {header.get('kirchfrac')}. This "
+                    f"{path} has format {header['format']}, from kirchfrac {header.get('kirchfrac')}. This "
                     f"release reads formats up to {FORMAT}: upgrade it."
                 )
             shared = {name: archive[name] for name in archive.files if "/" not in name}
-            without_rtol = {"rtol": np.zeros((1, 2))}  # format 1 knew none
-            changed = differences(without_rtol | part("fingerprint", shared), self._fingerprint)
-            changed += [name for name, value in header["settings"].items() if self._settings[name] != value]
-            if changed:
-                raise InputError(
-                    f"{self.path} belongs to a different problem; these have changed: {', '.join(changed)}. "
-                    "Undo the change to resume, or start again with --overwrite."
-                )
+            old = {"rtol": np.zeros((1, 2))} | part("fingerprint", shared)  # format 1 knew no rtol
+            times = StoredTimes.from_numbers(old[TIME_STEPS][:, 0])
+        if is_shorter := times.can_grow_into(run.plan.times):
+            del old[TIME_STEPS]
+        changed = differences(old, fingerprint(run, times.T) if is_shorter else self._fingerprint)
+        with reading(path, comm) as archive:
+            if changed := changed + [name for name, was in header["settings"].items() if self._settings[name] != was]:
+                raise different_problem(path, changed)
             columns = find_columns(archive, self._V)
             names = [name.removeprefix("part0/") for name in archive.files if name.startswith("part0/state.")]
-            state = shared | {name: read_rows(archive, name, columns) for name in names}
-        state = part("state", state)
-        self._run.restore(from_format_1(state, self._run.plan) if header["format"] == 1 else state)
-        self._add_stats(header["stats"])
-        return Written(shared["series"], [(t, number) for t, number in header["frames"]], header["finished"])
+            state = part("state", shared | {name: read_rows(archive, name, columns) for name in names})
+            frames = None if header["frames"] is None else [(t, number) for t, number in header["frames"]]
+            written = Written(shared["series"], frames, header["finished"])
+        if header["format"] == 1:
+            state = from_format_1(state, run.plan.scheme, times.T)
+            written = written._replace(frames=None) if written.is_finished else written
+        return Stored(state, written, header["stats"], times, is_shorter)
 
-    def _add_stats(self, earlier: dict[str, Any]) -> None:
-        stats = self._run.stats
-        for phase, seconds in earlier.pop("seconds").items():
-            stats.seconds[phase] += seconds
-        for name, count in earlier.items():
-            setattr(stats, name, getattr(stats, name) + count)
+
+def different_problem(path: Path, changed: list[str]) -> InputError:
+    return InputError(
+        f"{path} belongs to a different problem; these have changed: {', '.join(changed)}. "
+        "Undo the change to resume, or start again with --overwrite."
+    )
+
+
+def add_stats(run: Run, earlier: dict[str, Any]) -> None:
+    stats = run.stats
+    for phase, seconds in earlier["seconds"].items():
+        stats.seconds[phase] += seconds
+    for name in earlier.keys() - {"seconds"}:
+        setattr(stats, name, getattr(stats, name) + earlier[name])

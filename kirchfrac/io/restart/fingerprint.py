@@ -18,12 +18,14 @@ from kirchfrac.symbolic.symbols import Time, terminals
 # Each entry holds pairs of a value and the size against which its round-off is judged.
 type Fingerprint = dict[str, Array]
 
+TIME_STEPS = "time steps"
+
 _CLOSENESS = 1e-8
 
 
 @np.errstate(all="ignore")
-def fingerprint(run: Run) -> Fingerprint:
-    """Of a run that has not yet taken a step. Collective.
+def fingerprint(run: Run, T: float) -> Fingerprint:
+    """Of a run that has not yet taken a step, with its data up to the time `T`. Collective.
 
     Python functions cannot be compared, so the data are sampled. The numbers written in their
     formulas are added, which shows a change to a pulse between the samples.
@@ -41,13 +43,13 @@ def fingerprint(run: Run) -> Fingerprint:
             0, 2, 1
         )
 
-    moments = (run.plan.T * (np.arange(1, 17) * (math.sqrt(5) - 1) / 2 % 1)).tolist()
+    moments = (T * (np.arange(1, 17) * (math.sqrt(5) - 1) / 2 % 1)).tolist()
     memory, operators = system.memory, system.operators
     remembered = [memory.at(t, 0.6 * t, patterns[0]) if memory else 0 * patterns[0] for t in moments[:6]]
     found = {
         "alpha": _exact([problem.alpha]),
         "mesh or degree": _exact([problem.V.dofmap.index_map.size_global, problem.V.ufl_element().degree]),
-        "time steps": _exact([times.T, times.tol or 0, *times.breaks] if isinstance(times, Adaptive) else times),
+        TIME_STEPS: _exact([times.T, times.tol or 0, *times.breaks] if isinstance(times, Adaptive) else times),
         "rtol": _exact([getattr(times, "rtol", None) or 0]),
         "kirchhoff": _exact([_coefficient(problem, s) for s in np.geomspace(1e-6, 1e6, 97).tolist()]),
         "initial value": sampled([system.initial]),

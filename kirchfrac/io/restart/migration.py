@@ -3,26 +3,26 @@
 import numpy as np
 
 from kirchfrac.fractional.arrays import State, part, prefixed
-from kirchfrac.stepping.plan import Plan
+from kirchfrac.schemes.scheme import Scheme
 
 
-def from_format_1(state: State, plan: Plan) -> State:
+def from_format_1(state: State, scheme: Scheme, T: float) -> State:
     """Format 1 kept the memory as the paper's rule for every scheme, and other data for its error estimate."""
     u = state["level.rows"][:1]
     now = state["level.clock"][1:2]
     kept = {key: value for key, value in state.items() if key.startswith(("level.", "caputo."))}
-    kept |= prefixed("memory", _memory(part("memory", state), plan, now, u))
+    kept |= prefixed("memory", _memory(part("memory", state), scheme, T, now, u))
     if "control.plan" in state:
         control = {"plan": np.append(state["control.plan"], 0), "estimate.rows": u[:0], "ends": now}
         kept |= prefixed("control", control)
     return kept
 
 
-def _memory(old: State, plan: Plan, now: np.ndarray, u: np.ndarray) -> State:
+def _memory(old: State, scheme: Scheme, T: float, now: np.ndarray, u: np.ndarray) -> State:
     nodes, weights, rows, merged = old["nodes"], old["weights"], old["rows"], len(old["witness_weights"])
     # Its merges were checked against the kernel's largest value, which is the mean of a kernel with this integral.
-    common = {"witnesses": old["witnesses"], "sizes": old["scales"] * plan.T}
-    if plan.scheme.memory_rule.is_explicit:
+    common = {"witnesses": old["witnesses"], "sizes": old["scales"] * T}
+    if scheme.memory_rule.is_explicit:
         recent = {"times": nodes[merged:], "weights": weights[merged:], "rows": rows}
         return common | recent | {"nodes": nodes[:merged], "witness_weights": old["witness_weights"]}
     # The sum so far stays as it is, as merged nodes. Product integration goes on from its end.

@@ -1,14 +1,14 @@
 """Fields for ParaView.
 
-Neither format is sure to survive a kill, and VTX cannot be appended to. So until a run has finished, each
-frame is also kept in a plain archive, from which a resumed run writes the files anew.
+Neither format is sure to survive a kill, and VTX cannot be appended to. So each frame is also kept in a plain
+archive, from which a resumed or extended run writes the files anew.
 """
 
 import errno
 import os
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -50,17 +50,10 @@ class Fields(ExitStack):
         self._write(t, values)
         self.frames.append((t, self._layout))
 
-    def replay(self, frames: list[tuple[float, int]], *, only_check: bool = False) -> None:
+    def replay(self, frames: list[tuple[float, int]]) -> None:
         """Write the stored frames of an earlier part of the run."""
-        store = self._folder / FRAMES
-        columns: dict[int, Columns] = {}
-        for index, (t, number) in enumerate(frames):
-            if number not in columns:
-                with reading(store / f"layout{number}.npz", self._comm) as archive:
-                    columns[number] = find_columns(archive, self._u.function_space)
-            with reading(store / f"frame{index}.npz", self._comm) as archive:
-                (values,) = read_rows(archive, "u", columns[number])
-            if self._formats and not only_check:
+        if self._formats:
+            for t, values in stored_frames(self._folder, self._u.function_space, frames):
                 self._write(t, values)
         self.frames = list(frames)
 
@@ -93,6 +86,18 @@ class Fields(ExitStack):
             numbers += 3 * numbers + 4 * cells * V.dofmap.list.shape[1]
         if on_rank_0(self._comm, lambda: shutil.disk_usage(self._folder).free) < 8 * numbers + 2**17:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self._folder))
+
+
+def stored_frames(folder: Path, V: fem.FunctionSpace, frames: list[tuple[float, int]]) -> Iterator[tuple[float, Array]]:
+    """The time and values of each. Collective."""
+    columns: dict[int, Columns] = {}
+    for index, (t, number) in enumerate(frames):
+        if number not in columns:
+            with reading(folder / FRAMES / f"layout{number}.npz", V.mesh.comm) as archive:
+                columns[number] = find_columns(archive, V)
+        with reading(folder / FRAMES / f"frame{index}.npz", V.mesh.comm) as archive:
+            (values,) = read_rows(archive, "u", columns[number])
+        yield t, values
 
 
 class _XDMFWriter(ExitStack):

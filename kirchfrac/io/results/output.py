@@ -1,12 +1,13 @@
 """What a run is to write."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from numpy.typing import ArrayLike
 
 from kirchfrac.errors import InputError, is_real, positive_integer, positive_number
+from kirchfrac.io.folder import PLOTS, SERIES, SUMMARY
 
 FIELD_FILES = {"xdmf": ("u.xdmf", "u.h5"), "vtx": ("u.bp",)}
 
@@ -25,6 +26,7 @@ class Output:
         plots: Whether to draw series.png and field.png.
         checkpoint_every: Steps between checkpoints. A signal to stop causes one in any case.
         checkpoint_minutes: Also write one when so many minutes have passed since the last. 0 turns that off.
+            With either, a finished run keeps a last one, from which it can be extended.
     """
 
     folder: str | Path
@@ -48,3 +50,11 @@ class Output:
             positive_number("interval", self.interval)
         if not is_real(minutes := self.checkpoint_minutes) or minutes < 0:
             raise InputError(f"checkpoint_minutes must be a positive number, or 0 for never, not {minutes!r}.")
+
+
+def field_names(formats: Iterable[str]) -> set[str]:
+    return {name for kind in formats for name in FIELD_FILES[kind]}
+
+
+def result_names(output: Output) -> set[str]:
+    return {SERIES, SUMMARY, *field_names(output.fields), *(PLOTS if output.plots else ())}

@@ -3,11 +3,14 @@
 from pathlib import Path
 
 import numpy as np
+from dolfinx import fem
 
 from kirchfrac.forms.probes import Probes
 from kirchfrac.fractional.arrays import Array, Stack
 from kirchfrac.io.folder import atomically
 from kirchfrac.runtime.parallel import together
+from kirchfrac.runtime.stats import Stats
+from kirchfrac.stepping.results import Result
 from kirchfrac.stepping.run import Run
 
 COLUMNS = ("n", "t", "l2", "h1", "kirchhoff", "integral")
@@ -55,6 +58,11 @@ class Series:
             if self._assembler.comm.rank == 0:
                 with self._path.open("ab") as file:
                     file.writelines(map(_line, rows))
+
+
+def result_of(u: fem.Function, rows: Array, stats: Stats) -> Result:
+    times, kirchhoff = (rows[:, COLUMNS.index(name)].copy() for name in ("t", "kirchhoff"))
+    return Result(u, times, stats, kirchhoff, rows[:, len(COLUMNS) :].copy(), {})
 
 
 def _line(row: Array) -> bytes:

@@ -15,28 +15,33 @@ FORMAT = 1
 
 def write_summary(path: Path, run: Run, status: str, settings: Any, message: str = "") -> None:
     """Collective."""
-    plan, level, V = run.plan, run.evolution.level, run.plan.problem.V
+    level = run.evolution.level
     summary = {
         "format": FORMAT,
         "status": status,
         "message": message,
         "n": level.n,
         "t": level.t,
-        "run": {
-            "alpha": plan.problem.alpha,
-            "T": plan.T,
-            "scheme": plan.scheme_name,
-            "stages": len(plan.scheme.nodes),
-            "history": plan.options.history,
-            "adaptive": asdict(plan.times) if isinstance(plan.times, Adaptive) else None,
-            "degree": V.ufl_element().degree,
-            "quadrature_degree": run.system.assembler.degree,
-            "cells": V.mesh.topology.index_map(V.mesh.topology.dim).size_global,
-            "unknowns": V.dofmap.index_map.size_global,
-            "ranks": V.mesh.comm.size,
-        },
+        "run": described(run),
         "settings": settings,
         "versions": versions(),
         "stats": asdict(run.stats),
     }
-    on_rank_0(V.mesh.comm, lambda: write_json(path, summary))
+    on_rank_0(run.system.assembler.comm, lambda: write_json(path, summary))
+
+
+def described(run: Run) -> dict[str, Any]:
+    plan, V = run.plan, run.plan.problem.V
+    return {
+        "alpha": plan.problem.alpha,
+        "T": plan.T,
+        "scheme": plan.scheme_name,
+        "stages": len(plan.scheme.nodes),
+        "history": plan.options.history,
+        "adaptive": asdict(plan.times) if isinstance(plan.times, Adaptive) else None,
+        "degree": V.ufl_element().degree,
+        "quadrature_degree": run.system.assembler.degree,
+        "cells": V.mesh.topology.index_map(V.mesh.topology.dim).size_global,
+        "unknowns": V.dofmap.index_map.size_global,
+        "ranks": V.mesh.comm.size,
+    }

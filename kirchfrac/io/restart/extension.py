@@ -1,0 +1,55 @@
+"""The stored state of a run, made fit for a larger T."""
+
+import numpy as np
+
+from kirchfrac.fractional.arrays import Array, State, part, prefixed
+from kirchfrac.fractional.kernels import CaputoKernel, Kernel
+from kirchfrac.io.restart.checkpoint import Stored
+from kirchfrac.io.restart.merged_check import merged_nodes_serve
+from kirchfrac.io.restart.refit import refit
+from kirchfrac.runtime.parallel import on_rank_0
+from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.run import Run
+
+
+class CannotExtend(Exception):
+    """The stored past does not serve for the larger T. The message is a clause that says why."""
+
+
+def extended(stored: Stored, run: Run) -> State:
+    """The state from which `run` can go on. Collective."""
+    plan, state = run.plan, stored.state
+    if not stored.times.begin(plan.times):
+        is_adaptive = isinstance(plan.times, Adaptive)
+        raise CannotExtend("its breaks have changed" if is_adaptive else "the new grid does not begin with the old one")
+    _check_memory(state, run)
+    state = state | prefixed("caputo", _history(part("caputo", state), CaputoKernel(plan.problem.alpha, plan.T), run))
+    if "control.ends" in state and run.system.memory and len(run.system.memory.kernels.lag_marks):
+        # A delay longer than the old T brings back steps that the control had no reason to remember.
+        state["control.ends"] = _step_ends(stored.written.series)
+    return state
+
+
+def _check_memory(state: State, run: Run) -> None:
+    memory, stored, (_, now, step) = run.system.memory, part("memory", state), state["level.clock"].tolist()
+    if not (memory and run.system.is_fast and len(stored["nodes"]) + len(stored["witnesses"])):
+        return
+    comm, T = run.system.assembler.comm, run.plan.T
+    if not (memory.compresses and on_rank_0(comm, lambda: merged_nodes_serve(stored, memory.kernels, now, step, T))):
+        raise CannotExtend("its memory term was compressed for the times up to the old T, and is too coarse beyond")
+
+
+def _history(history: State, kernel: Kernel, run: Run) -> State:
+    if not (count := len(history["rates"])):
+        return history
+    found = on_rank_0(run.system.assembler.comm, lambda: refit(history, kernel, run.plan.T))
+    if found is None:
+        raise CannotExtend("the past of its derivative cannot be refitted for longer lags to the tolerance")
+    (modes, matrix), rows = found, history["rows"]
+    rows = np.vstack([matrix @ rows[:count], rows[count:]])
+    return history | {"rates": modes.rates, "weights": modes.weights, "rows": rows}
+
+
+def _step_ends(series: Array) -> Array:
+    numbers, times = series[:, :2].T
+    return times[np.append(np.diff(numbers) > 0, True)]

@@ -1,0 +1,61 @@
+"""What resuming comes to, judged from a folder without changing it."""
+
+import logging
+from typing import Any
+
+from kirchfrac.errors import InputError
+from kirchfrac.forms.assembly import set_values
+from kirchfrac.io.folder import CHECKPOINT, FINAL, Folder
+from kirchfrac.io.restart.checkpoint import Checkpoints, Stored, add_stats
+from kirchfrac.io.restart.extension import CannotExtend, extended
+from kirchfrac.io.restart.summary_only import result_by_summary
+from kirchfrac.io.results.fields import stored_frames
+from kirchfrac.io.results.output import FIELD_FILES, Output, field_names, result_names
+from kirchfrac.io.results.series import result_of
+from kirchfrac.runtime.parallel import on_rank_0
+from kirchfrac.stepping.results import Result
+from kirchfrac.stepping.run import Run
+
+logger = logging.getLogger(__name__)
+
+
+def resumption(
+    folder: Folder, run: Run, checkpoints: Checkpoints, output: Output, settings: Any
+) -> Result | Stored | None:
+    """The result if there is nothing left to do, or else what to go on from, if anything. Collective.
+
+    Raises `CannotExtend` if the folder holds a shorter run of the same problem that has to be computed anew.
+    """
+    ours, is_finished = on_rank_0(run.system.assembler.comm, lambda: (folder.ours(), folder.is_finished()))
+    if CHECKPOINT in ours:
+        stored = checkpoints.read(folder.path / CHECKPOINT)
+        if stored.is_shorter:
+            return _with_frames_checked(stored._replace(state=extended(stored, run)), folder, run, ours)
+        if not (is_finished and stored.written.is_finished and result_names(output) <= ours):
+            return _with_frames_checked(stored, folder, run, ours)
+    elif not is_finished:
+        logger.warning("There is no checkpoint in %s: starting from t = 0.", folder.path)
+        return None
+    elif FINAL not in ours:
+        return result_by_summary(folder, run, settings)
+    elif (stored := checkpoints.read(folder.path / FINAL)).is_shorter:
+        raise CannotExtend("it left no checkpoint")
+    add_stats(run, stored.stats)
+    return result_of(set_values(run.function, stored.state["level.rows"][0]), stored.written.series, run.stats)
+
+
+def _with_frames_checked(stored: Stored, folder: Folder, run: Run, ours: set[str]) -> Stored:
+    """A finished run needs its frames only to be extended, since the field files cannot be appended to."""
+    frames = stored.written.frames
+    try:
+        for _ in stored_frames(folder.path, run.plan.problem.V, frames or []):
+            pass
+    except InputError:
+        if not stored.written.is_finished:
+            raise
+        frames = None
+    if frames is None and stored.is_shorter:
+        if ours & field_names(FIELD_FILES):
+            raise CannotExtend("the frames of its fields were not kept")
+        frames = []
+    return stored._replace(written=stored.written._replace(frames=frames))
