@@ -23,6 +23,7 @@ plots = false
 
 _COSINE = np.cos(np.pi / 8)
 MASS, STIFFNESS = (2 + _COSINE) / 3, 128 * (1 - _COSINE)  # of the nodal sine, against its sum of squares over 8
+INTEGRAL = 1 / np.tan(np.pi / 16) / 8
 
 
 def creep(times, alpha=0.5):

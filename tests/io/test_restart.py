@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import pytest
 from commands import CASE, frames, run, series, vtx_frames
-from stopping import command, rows, snapshot, started, stop_after, wait_until
+from stopping import assignments, command, rows, snapshot, started, stop_after, wait_until
 
 import kirchfrac as kf
 from kirchfrac.cli import load_case
@@ -201,3 +201,41 @@ def test_the_stored_checkpoint_of_format_1_resumes():
     truth = reference.probes[np.isin(reference.times, result.times)]
     np.testing.assert_allclose(result.probes, truth, atol=5 * case.times.tol)
     assert result.times[-1] == 1 and len(frames()[1]) == 1 + -(-result.stats.steps // 60)
+
+
+@pytest.mark.parametrize(
+    ("changes", "ranks", "error"),
+    [
+        ({"time__steps": "", "time__rtol": 1e-6}, (2, None), 3e-6),
+        pytest.param({"time__steps": "", "time__rtol": 1e-6}, (None, 3), 3e-6, marks=pytest.mark.sweep),
+        pytest.param({"time__steps": 60, "time__scheme": "radau"}, (2, None), 1e-8, marks=pytest.mark.sweep),
+        pytest.param({"time__steps": 60, "time__scheme": "radau"}, (None, 2), 1e-8, marks=pytest.mark.sweep),
+    ],
+    ids=["adaptive 2 to 1", "adaptive 1 to 3", "grid 2 to 1", "grid 1 to 2"],
+)
+def test_a_killed_radau_run_resumes_on_another_number_of_ranks(changes, ranks, error):
+    changes = changes | {"output__checkpoint_every": 5, "output__interval": 0.125, "output__fields": "['xdmf']"}
+    script = (
+        "import signal, sys; from kirchfrac.cli import load_case;"
+        "load_case('case.toml', sys.argv[1:]).run(progress=lambda n, t: t < 0.3 or signal.raise_signal(signal.SIGKILL))"
+    )
+    assert launch.python("-c", script, *assignments(changes), ranks=ranks[0], check=False).returncode
+    assert json.loads(Path("out/summary.json").read_text())["status"] == "running" and series()["t"][-1] >= 0.3
+    with np.load("out/checkpoint.npz") as archive:
+        assert len(archive["state.memory.nodes"]) and len(archive["state.caputo.rates"])
+        kept = archive["series"]
+    if ranks[1]:
+        launch.python(*command("--resume", **changes), ranks=ranks[1])
+    else:
+        assert run("--resume", **changes) == 0
+    assert run(output__folder="unbroken", **changes) == 0
+    ours, unbroken = series(), series("unbroken")
+    np.testing.assert_array_equal(np.column_stack(list(ours.values()))[: len(kept)], kept)
+    assert np.diff(ours["t"]).min() > 0 and set(np.diff(ours["n"])) == {0, 1}
+    times = np.arange(9) / 8
+    assert [t for t, _ in frames()[1]] == times.tolist()
+    fields = [[np.sort(values) for _, values in frames(folder)[1]] for folder in ("out", "unbroken")]
+    np.testing.assert_allclose(*fields, rtol=0, atol=error)
+    _, here, there = np.intersect1d(ours["t"], unbroken["t"], return_indices=True)
+    assert len(here) >= len(times)
+    np.testing.assert_allclose(ours["probe_0"][here], unbroken["probe_0"][there], rtol=0, atol=error)
