@@ -1,0 +1,93 @@
+"""The equations that are measured."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import kirchfrac as kf
+from benchmarks.records import Case
+
+type Expr = Any
+
+
+def circling(x: Expr, t: Expr, width: float = 50**-0.5, turns: int = 1) -> Expr:
+    """A Gaussian spot that goes round the centre. In the plane its total does not depend on its width."""
+    angle = 2 * ufl.pi * turns * t
+    centre = [0.5 + 0.25 * ufl.cos(angle), 0.5 + 0.25 * ufl.sin(angle), 0.5]
+    return 0.2 / width**2 * ufl.exp(-sum((x[i] - centre[i]) ** 2 for i in range(len(x))) / width**2)
+
+
+def front(x: Expr, t: Expr) -> Expr:
+    """A slanted front that sweeps across the square, with a ripple behind it."""
+    return 4 * (1 + ufl.tanh(12 * (1.5 * t - x[0] - x[1] / 2))) * (1 + ufl.sin(9 * t * x[1]) / 2)
+
+
+def initial(x: Expr) -> Expr:
+    return 0.2 * ufl.product([ufl.sin(ufl.pi * x[i]) for i in range(len(x))])
+
+
+def fading(x: Expr, t: Expr, s: Expr) -> Expr:
+    return -(np.exp if isinstance(s, np.ndarray) else ufl.exp)(s - t)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`b2` takes (x, t, s). The hand-written baseline calls it with an array for s."""
+
+    alpha: float = 0.5
+    kirchhoff: Callable[[float], float] | None = lambda s: 1 + s
+    source: Callable[[Expr, Expr], Expr] = circling
+    b2: Callable[[Expr, Expr, Expr], Expr] | None = fading
+
+
+EQUATIONS = {
+    "circling": Equation(),
+    "second": Equation(0.7, lambda s: (1 + 4 * s) ** 0.5, front, lambda x, t, s: -2 / (1 + t - s) ** 2),
+    "alpha = 0.8": Equation(alpha=0.8),
+    "spot": Equation(source=functools.partial(circling, width=0.01, turns=5)),
+    "creep": Equation(source=lambda x, t: circling(x, 0.0)),
+    "heat": Equation(alpha=1.0, kirchhoff=None, b2=None),
+    "M = 1": Equation(kirchhoff=None),
+    "no memory": Equation(b2=None),
+}
+EQUATIONS |= {
+    f"b2 = {name}": replace(EQUATIONS["circling"], b2=b2)
+    for name, b2 in {
+        "-exp(s - t)": fading,
+        "-1/(1 + t - s)": lambda x, t, s: -1 / (1 + t - s),
+        "-exp(-x(t - s))": lambda x, t, s: -ufl.exp(-x[0] * (t - s)),
+    }.items()
+}
+
+
+@functools.lru_cache(2)
+def space(cells: int, dimension: int) -> fem.FunctionSpace:
+    create = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)[dimension - 1]
+    domain = create(MPI.COMM_WORLD, *[cells] * dimension)
+    domain.topology.create_connectivity(dimension - 1, dimension)  # or only the first run on it would pay
+    return fem.functionspace(domain, ("Lagrange", 1))
+
+
+def problem(case: Case) -> kf.Problem:
+    V, equation = space(case.cells, case.dimension), EQUATIONS[case.equation]
+    x, b2 = ufl.SpatialCoordinate(V.mesh), equation.b2
+    return kf.Problem(
+        V,
+        equation.alpha,
+        kirchhoff=equation.kirchhoff,
+        source=lambda t: equation.source(x, t),
+        initial=initial(x),
+        memory=kf.Memory(b2=lambda t, s: b2(x, t, s)) if b2 else None,
+    )
+
+
+def grid(case: Case, N: int, scheme: str = "l1") -> np.ndarray:
+    """With the grading that is best for the scheme."""
+    return kf.graded_times(case.T, N, alpha=EQUATIONS[case.equation].alpha, scheme=scheme)
