@@ -1,0 +1,1 @@
+"""The same equations by other software. These run in the workers too."""
