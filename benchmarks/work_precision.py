@@ -1,112 +1,59 @@
-"""Error in time against wall time for all schemes. It prints JSON, and draws a plot if given a path."""
+"""Error in time against wall time, for every scheme and for the release."""
 
-import json
-import statistics
-import sys
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import functools
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
-from scipy import sparse
-from scipy.interpolate import CubicSpline
 
-import kirchfrac as kf
-from benchmarks import problem
-from kirchfrac.verification import SemiDiscreteSystem
+from benchmarks.matching import OURS, RELEASE, Side, Trial, doubt, tried
+from benchmarks.records import Case, Run
+from benchmarks.table import Row, number
+from benchmarks.timing import in_turns
 
-CELLS, ALPHAS, TARGET = 32, (0.5, 0.8), 1e-6
-METHODS = ("l1-linearized", "l1", "alikhanov", "alikhanov, adaptive")
-BRIEF, REPEATS = 15.0, 4  # runs of fewer seconds than that are repeated
-
-type Point = tuple[float, float, int]  # seconds, error, steps
-
-
-class Run(NamedTuple):
-    scheme: str
-    times: np.ndarray | kf.Adaptive
-    error: float
-    steps: int
-    timings: list[float]
+ON_GRIDS = {
+    scheme: Side(f"`{scheme}`", "jobs.stepping.on_grid_for", {"scheme": scheme})
+    for scheme in ("l1-linearized", "l1", "alikhanov")
+}
+CURVES = {
+    '"radau", the default': OURS,
+    "the release, adaptive": RELEASE,
+    **{f'"{scheme}", graded grid': side for scheme, side in ON_GRIDS.items()},
+}
 
 
-def error_meter(equation: kf.Problem) -> Callable[[kf.Step], float]:
-    """Against a run on the same mesh with 8192 second-order steps, whose own error is near 1e-8."""
-    N, grading = 8192, 2 / equation.alpha
-    run = kf.steps(equation, kf.graded_times(problem.T, N, grading), scheme="alikhanov")
-    reference = CubicSpline(np.arange(N + 1) / N, [step.u.x.array.copy() for step in run])
-    mass = sparse.csr_array(SemiDiscreteSystem(equation).mass().getValuesCSR()[::-1])
-
-    def error(step: kf.Step) -> float:
-        difference = step.u.x.array - reference((step.t / problem.T) ** (1 / grading))
-        return float(np.sqrt(difference @ (mass @ difference)))
-
-    return error
-
-
-def seconds(stats: kf.Stats) -> float:
-    return sum(stats.seconds.values()) - stats.seconds["compile"]
-
-
-def ladder(equation: kf.Problem, method: str, meter: Callable[[kf.Step], float]) -> Iterator[Run]:
-    """Ever finer runs, until one is below the target."""
-    scheme, _, is_adaptive = method.partition(",")
-    order = 2 if scheme == "alikhanov" else 2 - equation.alpha
-    N, tol = 64, 1e-3
-    while True:
-        grid = kf.graded_times(problem.T, N, alpha=equation.alpha, scheme=scheme)
-        times, error = kf.Adaptive(problem.T, tol) if is_adaptive else grid, 0.0
-        for step in kf.steps(equation, times, scheme=scheme):
-            error = max(error, meter(step))
-        yield Run(scheme, times, error, step.n, [seconds(step.stats)])
-        if error < TARGET:
+def ladder(side: Side, case: Case, smallest: float, patience: float) -> Iterator[Trial]:
+    """Ever finer runs, until the error nears `smallest` or a run takes `patience` seconds."""
+    for digits in range(2, 11):
+        yield (trial := tried(side, case, 10.0**-digits, smallest))
+        if trial.error < 5 * smallest or trial.run.seconds > patience:
             return
-        needed = 1.15 * (error / TARGET) ** (1 / order)
-        N, tol = round(N * (needed if needed < 8 else 4)), tol / 4
 
 
-def curves_for(alpha: float) -> dict[str, list[Point]]:
-    """A shared machine's speed drifts, so the methods take turns, and each run counts with its median time."""
-    equation = problem.problem(problem.space(CELLS, 2), alpha=alpha)
-    meter = error_meter(equation)
-    ladders = {method: list(ladder(equation, method, meter)) for method in METHODS}
-    brief = [run for runs in ladders.values() for run in runs if run.timings[0] < BRIEF]
-    for _ in range(REPEATS):
-        for run in sorted(brief, key=lambda run: run.error):
-            run.timings.append(seconds(kf.solve(equation, run.times, scheme=run.scheme).stats))
-    return {
-        method: [(statistics.median(run.timings), run.error, run.steps) for run in runs]
-        for method, runs in ladders.items()
-    }
+def curves_for(case: Case, smallest: float, patience: float) -> dict[str, list[Run]]:
+    doubt(case, smallest)
+    points = [(name, trial) for name, side in CURVES.items() for trial in ladder(side, case, smallest, patience)]
+    repeats = [functools.partial(CURVES[name].run, case, trial.tolerance) for name, trial in points]
+    runs = in_turns(repeats, [trial.run for _, trial in points], most=3, brief=patience)
+    return {curve: [run for (name, _), run in zip(points, runs, strict=True) if name == curve] for curve in CURVES}
 
 
-def at_target(points: list[Point]) -> tuple[float, int]:
-    """Seconds and steps, interpolated on log scales."""
-    seconds, errors, steps = np.log(points[::-1]).T
-    time, number = (np.exp(np.interp(np.log(TARGET), errors, values)) for values in (seconds, steps))
-    return float(time), round(number)
-
-
-def draw(curves: dict[float, dict[str, list[Point]]], path: str) -> None:
+def draw(panels: Mapping[str, Mapping[str, list[Run]]], path: Path) -> None:
     figure = Figure(figsize=(9, 3.8), dpi=100, layout="constrained")
-    for axes, (alpha, methods) in zip(figure.subplots(1, len(curves), sharey=True), curves.items(), strict=True):
-        for (method, points), marker in zip(methods.items(), "osD^", strict=True):
-            axes.loglog(*np.transpose(points)[:2], marker=marker, label=method)
-        axes.axhline(TARGET, color="grey", linestyle=":")
-        axes.set(title=rf"$\alpha$ = {alpha}", xlabel="wall time (s)")
+    for axes, (title, curves) in zip(figure.subplots(1, len(panels), sharey=True), panels.items(), strict=True):
+        for (name, runs), marker in zip(curves.items(), "osD^v", strict=True):
+            axes.loglog([run.seconds for run in runs], [run.error for run in runs], marker=marker, label=name)
+        axes.set(title=title, xlabel="wall time (s)")
+        axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel(r"error in time, $L^\infty(L^2)$")
-    figure.axes[-1].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path)
 
 
-def main() -> None:
-    curves = {alpha: curves_for(alpha) for alpha in ALPHAS}
-    for path in sys.argv[1:]:
-        draw(curves, path)
-    print(
-        json.dumps({a: {method: at_target(points) for method, points in found.items()} for a, found in curves.items()})
-    )
-
-
-if __name__ == "__main__":
-    main()
+def plotted(cases: Mapping[str, Case], smallest: float, patience: float, path: Path) -> Iterator[Row]:
+    """One panel for each case. The rows give each curve's last point."""
+    panels = {f"{case}, {title}": curves_for(case, smallest, patience) for title, case in cases.items()}
+    draw(panels, path)
+    for title, curves in panels.items():
+        ends = [f"{name}: {runs[-1].error:.1e} in {number(runs[-1].seconds)} s" for name, runs in curves.items()]
+        yield Row(f"{title}: error against time", f"`{path.name}`", ends)

@@ -1,0 +1,85 @@
+"""Which rows there are. To add one, give it an equation in `jobs.equations` and a line here."""
+
+import tempfile
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from benchmarks import release, rows, work_precision
+from benchmarks.matching import RELEASE, Side
+from benchmarks.records import Case
+
+PLOT = release.ROOT / "docs" / "work-precision.png"
+ON_REQUEST = ("spot-whole",)  # it takes as long as most of the others together
+KERNELS = ("-exp(s - t)", "-1/(1 + t - s)", "-exp(-x(t - s))")
+
+# The best of a search over BDF, ARKIMEX, ROSW and DIRK, with PETSc's and MUMPS's factors, GAMG, and KSP's guess spaces.
+# Stages need exact solves, so they hold their step. BDF's predictor allows a loose KSP, but at 0.1 it crawls.
+TS_CANDIDATES: tuple[dict[str, Any], ...] = (
+    {"method": "dirk es7510sa", "preconditioner": "Cholesky", "ksp_rtol": 1e-3, "drift": 1.3, "hold": 1.3},
+    {"method": "arkimex 5", "preconditioner": "Cholesky", "ksp_rtol": 1e-3, "drift": 1.3, "hold": 1.5},
+    {"method": "bdf 5", "preconditioner": "GAMG", "ksp_rtol": 3e-2, "drift": 10.0},
+    {"method": "bdf 5", "preconditioner": "Cholesky", "ksp_rtol": 3e-2, "drift": 3.0},
+)
+
+
+def petsc_ts(case: Case) -> list[Side]:
+    heat = replace(case, equation="heat")
+    name = "TS on the heat equation ({method}, {preconditioner})"
+    return [Side(name.format(**options), "rivals.petsc_ts.solve", options, case=heat) for options in TS_CANDIDATES]
+
+
+def groups(*, quick: bool) -> dict[str, list[rows.Rows]]:
+    def pick[Value](full: Value, small: Value) -> Value:
+        return small if quick else full
+
+    square, cube, small, tiny = Case(pick(256, 48)), Case(pick(32, 12), 3), Case(pick(32, 16)), Case(9)
+    error = pick(1e-6, 1e-5)
+    spot = Case(pick(256, 96), equation="spot")
+    pilot = replace(spot, cells=pick(128, 96), T=0.03)  # a coarser mesh would miss the spot
+    against_spot = partial(rows.against, [RELEASE], spot, pick(1e-5, 3e-4), "a narrow spot, five turns", pilot=pilot)
+    creep = Case(pick(64, 12), equation="creep", T=pick(1000.0, 30.0))
+    million, tenth = Case(pick(1000, 158)), Case(pick(316, 50))
+    grids = {square: pick(2000, 200), cube: pick(500, 100), tiny: pick(5000, 500)}
+    schemes = ("l1-linearized", "l1")
+    kernels = [Case(pick(128, 32), equation=f"b2 = {kernel}") for kernel in KERNELS]
+    panels = {"alpha = 0.5": small, "alpha = 0.8": replace(small, equation="alpha = 0.8")}
+    plot = pick(PLOT, Path(tempfile.gettempdir()) / "kirchfrac-quick-work-precision.png")
+    return {
+        "compiling": [
+            rows.compiling("baseline", "jobs.baseline.set_up"),
+            rows.compiling("kirchfrac", "jobs.radau.default", 1e-3),
+        ],
+        "square": [rows.against([RELEASE], square, each, floor=True) for each in (1e-4, error)],
+        "cube": [rows.against([RELEASE], cube, error)],
+        "small": [
+            rows.against([RELEASE], small, pick(1e-8, 1e-6)),
+            rows.against([work_precision.ON_GRIDS["l1-linearized"]], small, error),
+        ],
+        "spot": [against_spot(until=pick(0.2, 0.03))],
+        "spot-whole": [against_spot()],
+        "creep": [rows.against([RELEASE], creep, 1e-4, f"creep to T = {creep.T:g}", pilot=replace(creep, cells=8))],
+        "petsc": [rows.against(petsc_ts(square), square, error)],
+        "scipy": [rows.against_scipy(Case(pick(1000, 100), 1, "M = 1"), error)],
+        "ranks": [rows.on_two_ranks(case, error) for case in (Case(pick(512, 96)), Case(pick(48, 16), 3))],
+        "unknowns": [rows.growth(f"{million} / {tenth}", million, tenth, error), rows.peak_memory(million, error)],
+        "duration": [rows.growth(f"{square}, T = 10 / T = 1", replace(square, T=10.0), square, error)],
+        "grid-square": [rows.on_grid(square, grids[square], scheme) for scheme in schemes],
+        "grid-cube": [rows.on_grid(cube, grids[cube], scheme) for scheme in schemes],
+        "grid-small": [
+            *(rows.on_grid(tiny, grids[tiny], scheme) for scheme in schemes),
+            rows.on_grid(small, pick(2000, 200), "alikhanov"),
+        ],
+        "grid-kernels": [rows.on_grid(case, pick(2000, 200), "l1", case.equation) for case in kernels],
+        "baseline": [
+            rows.against_baseline(square, grids[square], samples=20),
+            rows.against_baseline(
+                Case(pick(192, 48), equation="second"), pick(1000, 100), "second problem", samples=20
+            ),
+            rows.against_baseline(cube, grids[cube], samples=10),
+            rows.against_baseline(tiny, grids[tiny], samples=grids[tiny], repeats=3),
+        ],
+        "pycaputo": [rows.against_pycaputo(Case(pick(20, 8)), pick(500, 100))],
+        "plot": [work_precision.plotted(panels, pick(1e-8, 1e-6), pick(1.5, 0.4), plot)],
+    }

@@ -1,0 +1,165 @@
+"""The kinds of rows. Each is a generator, so nothing is measured until the table asks for it."""
+
+import functools
+import statistics
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from benchmarks.matching import OURS, RELEASE, Match, Side, calibrated, doubt, matched, reference, timed
+from benchmarks.processes import Worker, call, call_afresh
+from benchmarks.records import Case, Run
+from benchmarks.table import Row, counts, number, power, ratio
+from benchmarks.timing import in_turns
+
+type Rows = Iterator[Row]
+
+
+def _described(match: Match) -> str:
+    run = match.trial.run
+    return f"{match.side.name}: {number(run.seconds)} s at {match.trial.error:.1e}, {counts(run)}"
+
+
+def _fastest(rivals: Sequence[Side], case: Case, error: float, pilot: Case | None) -> tuple[Match, list[str]]:
+    """Each is tried on the real mesh. Also a note on each of the others."""
+    matches: list[Match] = []
+    failures: list[str] = []
+    for side in rivals:
+        try:
+            matches.append(matched(side, case, error, pilot))
+        except (ArithmeticError, ChildProcessError):
+            if len(failures) == len(rivals) - 1:
+                raise
+            failures.append(f"{side.name}: failed")
+    best, *others = sorted(matches, key=lambda match: match.seconds)
+    return best, [f"{match.side.name}: {number(match.seconds)} s" for match in others] + failures
+
+
+def against(
+    rivals: Sequence[Side],
+    case: Case,
+    error: float,
+    about: str = "",
+    *,
+    pilot: Case | None = None,
+    until: float | None = None,
+    floor: bool = False,
+) -> Rows:
+    """Ours against the fastest of the `rivals`.
+
+    A slow row has a cheap `pilot`, on which the tolerances are found and the reference is checked. One with a steady
+    pace may run only `until` some time, and is extrapolated from there.
+    """
+    part = replace(case, T=until or case.T)
+    checked = {pilot or side.case or part for side in (OURS, *rivals)}
+    check = f"reference good to {max(doubt(each, error) for each in checked):.0e}"
+    best, slower = _fastest(rivals, part, error, pilot)
+    theirs, ours = timed([best, matched(OURS, part, error, pilot)])
+    details = [_described(theirs), _described(ours), *slower]
+    details += [f"{check} on {pilot} up to t = {pilot.T:g}" if pilot else check]
+    if until:
+        details += [f"both ran up to t = {until:g}, and are extrapolated at the pace of the second half of that"]
+    label = ", ".join(filter(None, [str(case), about, f"error {power(error)}"]))
+    yield Row(f"{label}: {theirs.side.name} / ours", ratio(theirs.seconds_to(case.T), ours.seconds_to(case.T)), details)
+    if floor:
+        yield _above_floor(label, ours)
+
+
+def _above_floor(label: str, ours: Match) -> Row:
+    case, error, loads = ours.case, ours.target, ours.trial.run.counts["loads"]
+    rank = call("jobs.floor.dimension", case, reference(case, error), error)
+    name, load, building, application = call("jobs.floor.unit_costs", case, ours.trial.tolerance)
+    parts = {
+        f"{loads} loads": loads * load,
+        f"one factorisation ({name})": building,
+        f"{rank} applications, the solution's rank": rank * application,
+    }
+    found = ratio(ours.seconds, sum(parts.values()))
+    details = [f"{part}: {number(seconds)} s" for part, seconds in parts.items()]
+    return Row(f"{label}: ours / its floor", found, details)
+
+
+def against_scipy(case: Case, error: float) -> Rows:
+    """The sum of exponentials is as short as leaves half of the error to the steps."""
+    alone = Side("the sum of exponentials", "rivals.scipy_ivp.sum_alone", {"tolerance": error / 30})
+    sizes = (error * 2**doublings for doublings in range(4, -5, -1))
+    coarse = case.coarsened()
+    accuracy = next(
+        size for size in sizes if (alone.run(coarse, size, reference(coarse, error)).error or 0) < error / 2
+    )
+    rivals = [
+        Side(f"SciPy's {method}", "rivals.scipy_ivp.solve", {"method": method, "accuracy": accuracy})
+        for method in ("Radau", "BDF")
+    ]
+    yield from against(rivals, case, error, case.equation)
+
+
+@functools.cache
+def _tolerance(coarse: Case, error: float) -> float:
+    doubt(coarse, error)
+    return calibrated(OURS, coarse, error).trial.tolerance
+
+
+@functools.cache
+def _alone(case: Case, error: float, ranks: int = 1) -> Run:
+    """In a new process, and without a reference: that would be larger and slower than the run."""
+    return call_afresh(OURS.job, case, _tolerance(case.coarsened(), error), ranks=ranks)
+
+
+def _calibration(case: Case, error: float) -> str:
+    return f"error {power(error)} on {case.coarsened()}"
+
+
+def on_two_ranks(case: Case, error: float) -> Rows:
+    one, two = _alone(case, error), _alone(case, error, 2)
+    details = [f"1 rank: {counts(one)}", f"2 ranks: {counts(two)}"]
+    yield Row(f"{case}, {_calibration(case, error)}: 1 rank / 2 ranks", ratio(one.seconds, two.seconds), details)
+
+
+def growth(label: str, large: Case, small: Case, error: float) -> Rows:
+    more, less = _alone(large, error), _alone(small, error)
+    found = f"{ratio(more.seconds, less.seconds)}, {ratio(more.megabytes, less.megabytes, 'MB')}"
+    yield Row(f"{label}, {_calibration(large, error)}", found, [f"larger: {counts(more)}", f"smaller: {counts(less)}"])
+
+
+def peak_memory(case: Case, error: float) -> Rows:
+    run = _alone(case, error)
+    found = f"**{number(run.megabytes / 1000)} GB**"
+    yield Row(f"{case}, {_calibration(case, error)}: peak memory", found, [f"{number(run.seconds)} s, {counts(run)}"])
+
+
+def on_grid(case: Case, N: int, scheme: str, about: str = "") -> Rows:
+    job = functools.partial(call, "jobs.stepping.on_grid", case, N, scheme)
+    for released in (True, False):  # so that neither pays for a first call
+        call("jobs.stepping.on_grid", replace(case, cells=4), 100, scheme, released=released)
+    theirs, ours = in_turns([functools.partial(job, released=True), job])
+    label = ", ".join(filter(None, [str(case), about, f"N = {N}", f"`{scheme}`"]))
+    details = [f"{RELEASE.name}: {counts(theirs)}", f"ours: {counts(ours)}"]
+    yield Row(f"{label}: {RELEASE.name} / ours", ratio(theirs.seconds, ours.seconds), details)
+
+
+def against_baseline(case: Case, N: int, about: str = "", *, samples: int, repeats: int = 1) -> Rows:
+    runs = [call("jobs.baseline.both_sides", case, N, samples) for _ in range(repeats)]
+    ours, by_solver = runs[0]
+    seconds = {solver: statistics.median(theirs[solver].seconds for _, theirs in runs) for solver in by_solver}
+    solver = min(seconds, key=seconds.__getitem__)
+    sampled = by_solver[solver].counts["sampled"]
+    details = [f"equal to {by_solver[solver].error:.0e}", f"ours: {counts(ours)}"]
+    details += [f"the baseline's time is extrapolated from {sampled} evenly spread steps"] * (sampled < N - 1)
+    label = ", ".join(filter(None, [str(case), about, f"N = {N}"]))
+    found = ratio(seconds[solver], statistics.median(run.seconds for run, _ in runs))
+    yield Row(f"{label}: baseline ({solver}) / `l1-linearized`", found, details)
+
+
+def against_pycaputo(case: Case, N: int) -> Rows:
+    case = replace(case, equation="no memory")
+    theirs, difference = call("rivals.pycaputo_l1.solve", case, N)
+    (ours,) = in_turns([lambda: call("jobs.stepping.on_grid", case, N, "l1")])
+    details = [f"equal to {difference:.0e}", f"ours: {counts(ours)}"]
+    yield Row(f"{case}, no memory, N = {N}: pycaputo / `l1`", ratio(theirs.seconds, ours.seconds), details)
+
+
+def compiling(name: str, job: str, *arguments: object) -> Rows:
+    with tempfile.TemporaryDirectory() as cache, Worker(cache=cache) as worker:
+        seconds = worker(job, Case(4), *arguments).compiling
+    yield Row(f"Compiling, once: {name}", f"**{seconds:.1f} s**", [])
