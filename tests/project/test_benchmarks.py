@@ -1,0 +1,144 @@
+"""The benchmarks compare like with like. No test here depends on the machine's speed."""
+
+import math
+import time
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from benchmarks import matching, release, table, timing
+from benchmarks.groups import TS_CANDIDATES
+from benchmarks.jobs import baseline, equations, floor, radau, reference, stepping
+from benchmarks.jobs.meter import Meter
+from benchmarks.processes import Worker
+from benchmarks.records import Case, Run
+from benchmarks.rivals import petsc_ts, pycaputo_l1, scipy_ivp
+
+
+def stored(case, folder):
+    radau.store_reference(case, 1e-7, folder)
+    return folder
+
+
+def test_the_meter_finds_the_largest_l2_error_between_the_steps(tmp_path):
+    case = Case(4)
+    x = equations.space(4, 2).tabulate_dof_coordinates()[:, 0]
+    reference.store(tmp_path, [(0, 0.3, lambda t: t**8 * x), (0.3, 1, lambda t: (0.3**8 + t - 0.3) * x)])
+    meter = Meter(case, tmp_path)
+    for t, u in ((0, 0), (0.2, 0.2**8 + 1e-6), (0.5, 0.3**8 + 0.2 - 3e-6), (1, 0.3**8 + 0.7)):
+        meter.compare(t, u * x)
+    assert meter.finish({}, 0).error == pytest.approx(3e-6 / math.sqrt(3), rel=1e-6)
+    meter.compare(0.5, np.nan * x)
+    assert math.isnan(meter.finish({}, 0).error)
+
+
+def test_the_meter_leaves_out_measuring_and_compiling(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    meter = Meter(Case(4))
+    now[0] += 5
+    with meter.paused():
+        now[0] += 10
+        with meter.paused():
+            now[0] += 100
+    now[0] += 2
+    assert meter.finish({}, compiling=3).seconds == 4
+
+
+def test_a_steady_pace_is_extrapolated_without_the_set_up(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    meter = Meter(case := Case(4, T=0.2))
+    for t in (0.0, 0.01, 0.07, 0.15, 0.2):
+        now[0] = 7 + 10 * t
+        meter.reached(t)
+    trial = matching.Trial(1e-5, 1e-6, meter.finish({}, compiling=4))
+    assert matching.Match(matching.OURS, case, 1e-6, trial, 0.5).seconds_to(1.0) == pytest.approx(3 + 10)
+
+
+def test_ts_solves_our_heat_equation(tmp_path):
+    case = Case(4, equation="heat")
+    stored(case, tmp_path)
+    for options in TS_CANDIDATES:
+        assert petsc_ts.solve(case, 1e-7, tmp_path, **options).error < 2e-5
+
+
+def test_scipy_solves_our_equation_with_memory(tmp_path):
+    case = Case(8, 1, "M = 1")
+    stored(case, tmp_path)
+    for method in ("Radau", "BDF"):
+        assert scipy_ivp.solve(case, 1e-5, tmp_path, method=method, accuracy=1e-4).error < 5e-5
+
+
+def test_pycaputo_solves_our_equation():
+    assert pycaputo_l1.solve(Case(4, equation="no memory"), 10)[1] < 1e-8
+
+
+@pytest.mark.parametrize(("equation", "samples"), [("circling", 100), ("second", 5)])
+def test_the_baseline_takes_our_steps(equation, samples):
+    _, by_solver = baseline.both_sides(Case(4, equation=equation), 40, samples)
+    assert all(run.error < 1e-6 for run in by_solver.values())
+
+
+def test_sampled_steps_are_spread_evenly():
+    assert baseline.sampled_steps(101, 4).tolist() == [14, 39, 64, 89]
+    assert baseline.sampled_steps(5, 100).tolist() == [2, 3, 4, 5]
+
+
+def test_the_rank_counts_directions_above_the_error():
+    rows, mass = np.diag([1, 1e-2, 1e-4]), 4 * sparse.eye_array(3)
+    assert [floor.numerical_rank(rows, mass, error) for error in (3, 3e-2, 1.5e-2, 1e-4)] == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(("slope", "bias"), [(0.5, 0.03), (0.5, 8), (0.15, 0.3)])
+def test_matching_finds_the_time_at_the_target(monkeypatch, slope, bias):
+    """The errors do not follow the tolerance smoothly, and they differ between the meshes."""
+
+    def call(job, case, tolerance, reference, released):
+        error = bias * tolerance**0.9 * (1 + 0.3 * math.sin(20 * math.log(tolerance))) * case.cells**0.2
+        return Run(case.cells * error**-slope, error, {"steps": round(100 * error**-slope)})
+
+    monkeypatch.setattr(matching, "call", call)
+    monkeypatch.setattr(matching, "reference", lambda case, error: None)
+    match = matching.matched(matching.OURS, Case(256), 1e-6)
+    assert match.seconds == pytest.approx(256 * 1e-6**-slope, rel=1e-2)
+    assert 1 / 1.5 < match.trial.error / 1e-6 < 1.5
+
+
+def test_brief_runs_take_turns_and_count_with_their_median():
+    order = []
+
+    def side(name, *seconds):
+        left = iter(seconds)
+        return lambda: order.append(name) or Run(next(left))
+
+    runs = timing.in_turns([side("a", 2, 9, 3), side("b", 60), side("c", 5, 4, 1)])
+    assert ("".join(order), [run.seconds for run in runs]) == ("abcacac", [3, 60, 4])
+
+
+def test_a_failure_becomes_a_row(capsys):
+    def rows():
+        yield table.Row("first", "1", [])
+        raise ValueError("no\nluck")
+
+    assert not table.show("some", rows())
+    first, second = capsys.readouterr().out.splitlines()
+    assert "first" in first and "**failed** | ValueError: no luck" in second
+
+
+def test_a_missing_release_is_named():
+    with pytest.raises(LookupError, match="commit 0000000, is not in"):
+        release.folder("0000000")
+
+
+def test_the_release_runs_the_shared_jobs(tmp_path):
+    """Its worker refuses to start with any other kirchfrac."""
+    try:
+        release.folder()
+    except (LookupError, FileNotFoundError):
+        pytest.skip("needs the history in git")
+    case = Case(4)
+    ours = stepping.on_grid(case, 20, "l1", stored(case, tmp_path))
+    with Worker(released=True) as worker:
+        assert worker("jobs.stepping.on_grid", case, 20, "l1", tmp_path).error == pytest.approx(ours.error, rel=1e-3)
