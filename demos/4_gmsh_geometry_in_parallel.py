@@ -42,7 +42,7 @@ if world.rank == 0:
 
 # %% [markdown]
 # Boundaries and regions go by the names given in Gmsh. `kf.io.run` solves as `kf.solve` does, and also writes
-# fields for ParaView and a table of norms.
+# fields for ParaView, a table of norms and checkpoints.
 
 # %%
 parts = kf.io.read_mesh("block.msh")
@@ -53,7 +53,7 @@ problem = kf.Problem(
     bcs=[kf.Flux(1, parts.facets("heated")), kf.Dirichlet(0, parts.facets("cold"))],
 )
 places = {"heated end": (0, 0.5, 0.5), "ball": (1, 0.5, 0.5), "near the cold end": (1.8, 0.5, 0.5)}
-output = kf.io.Output("out", times=[0.1, 1, 5], probes=list(places.values()))
+output = kf.io.Output("out", interval=2, probes=list(places.values()))
 result = kf.io.run(problem, T=10.0, output=output, overwrite=True)
 
 # %%
