@@ -55,7 +55,6 @@ class _Finding(NamedTuple):
     place: tuple[float, ...] = ()
 
 
-@np.errstate(all="ignore")
 def warn_if_unresolved(assembler: Assembler, source: Expr, times: Iterable[float]) -> None:
     """Warn once, on every rank, if at one of `times` the mesh gets the source's total badly wrong. Collective.
 
@@ -64,7 +63,8 @@ def warn_if_unresolved(assembler: Assembler, source: Expr, times: Iterable[float
     source, times = lowered(source), [float(t) for t in times]
     if not times or not terminals(source, ufl.SpatialCoordinate):
         return
-    survey = _Survey(assembler, source)
+    with np.errstate(all="ignore"):
+        survey = _Survey(assembler, source)
     times = times if "t" in Dependence()(source) else times[:1]
     with together(assembler.comm):
         own = [survey.at(t) for t in times]
@@ -148,6 +148,7 @@ class _Survey:
         self._group_upper = np.maximum.reduceat(self._upper.take(self._order, axis=1), starts, axis=1)
         self._group_widest = np.maximum.reduceat(self._widest[self._order], starts)
 
+    @np.errstate(all="ignore")
     def at(self, t: float) -> _Finding:
         if not (count := len(self._nodes)):
             return _Finding()
@@ -166,6 +167,7 @@ class _Survey:
             by_mesh=total + by_mesh, refined=total + found.refined, seen=max(seen, np.abs(values).max())
         )
 
+    @np.errstate(all="ignore")
     def largest_until(self, T: float) -> float:
         """Of |f| at a few points and many times."""
         if not (len(self._nodes) and self._takes_arrays):

@@ -1,9 +1,9 @@
 """The memory integral int_0^t b(t, s) u(s) ds by product integration: u is a polynomial on each piece of the past.
 
 A piece runs from the last stage of one step to that of the next. With several stages, u there is the polynomial
-through the stage values alone. Taking in the value before them as well would multiply a stiff mode by the number of
-stages in each step that is long for a strong memory. With one stage, u is the line from the stage before: Alikhanov's
-scheme leaves its stiff modes alternating at the ends of its steps, but not at its stages.
+through the stage values alone. Taking in the value before them as well would multiply a stiff mode by up to the number
+of stages in each step that is long for a strong memory. With one stage, u is the line from the stage before:
+Alikhanov's scheme leaves its stiff modes alternating at the ends of its steps, but not at its stages.
 """
 
 from typing import ClassVar, Protocol
