@@ -24,8 +24,8 @@ from kirchfrac.solvers.subspace import Subspace
 
 _MOST_ROUNDS = 400
 _OVERSOLVE = 0.1  # a correction that beats the tolerance serves the next steps too
-_ROUGH = 0.2  # the reduction asked of KSP for a new direction
-_SKIP = 0.02  # directions this much below the leading one wait for the next round
+_ROUGH = 0.15  # the reduction asked of KSP for a new direction
+_SKIP = 0.05  # directions this much below the leading one wait for the next round
 _SMALL_SPACE, _LARGE_SPACE = 24, 56
 _HARD_STEP, _HARD_SPACE = 12, 120  # after so many rounds in one step, the space grows
 

@@ -18,6 +18,7 @@ from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.between import BetweenStages
 from kirchfrac.stepping.estimate import estimate_for
 from kirchfrac.stepping.evolution import Attempt, Evolution
+from kirchfrac.stepping.growth import growth
 from kirchfrac.stepping.system import System
 
 _ROUNDING = 8 * sys.float_info.epsilon  # times this close, relatively, are the same time
@@ -25,7 +26,7 @@ _FEWEST_LINEAR_STEPS = 16
 _MOST_STEPS_AT_FLOOR = 2000
 _MOST_FAILURES = 30  # of the solvers, in one step
 _SOLVER_NOISE = 1e-10
-_SOLVER_SHARE = 0.1  # of the tolerance
+_SOLVER_SHARE = 0.25  # of the tolerance
 _SCOUT_DEGREE, _SCOUTS, _SCOUT_STEPS = 3, 6, 200
 
 
@@ -39,7 +40,7 @@ class AdaptiveControl:
         outputs = settings.output_times if evolution.scheme.lands_on_outputs else ()
         self._stops = sorted({0.0, settings.T, *outputs, *settings.breaks})
         switches = [*system.signals.breaks, *(system.memory.breaks if system.memory else ())]
-        self._breaks = {0.0, *settings.breaks, *self._add_stops(map(float, switches))}
+        self._breaks = sorted({0.0, *settings.breaks, *self._add_stops(map(float, switches))})
         self._step = 1e-6 * settings.T
         self._largest = system.size(evolution.level.u)
         self._last_error = 0.0  # against the tolerance; zero if it says nothing of the coming step
@@ -72,7 +73,7 @@ class AdaptiveControl:
     def _accepted(self) -> tuple[Attempt, bool]:
         """The next step, and whether it meets the tolerance. It does not if it is as short as floats allow."""
         last, stats = self._evolution.level, self._system.assembler.stats
-        is_restart = last.t in self._breaks
+        is_restart = last.t == self._last_break(last.t)
         floor = max(8 * _ROUNDING * last.t, 1e-200 * self._settings.T, SHORTEST_STEP)
         failures, refused = 0, None
         while True:
@@ -122,21 +123,21 @@ class AdaptiveControl:
         if refused and math.isfinite(refused[0]) and math.isfinite(ratio) and step < refused[1]:
             power = math.log(refused[0] / ratio) / math.log(refused[1] / step)  # as seen
             power = min(max(power, self._system.problem.alpha), order)
-        shortest = 1e-20 if is_restart and refused and math.isfinite(ratio) else 1e-4 if is_restart else 0.1
+        shortest = 1e-20 if is_restart and refused and math.isfinite(ratio) else 1e-6 if is_restart else 0.1
         return max((0.7 / ratio) ** (1 / power) if ratio < 1e20 else 0.0, shortest)
 
     def _plan_next(self, attempt: Attempt, ratio: float, size: float, *, is_restart: bool, was_refused: bool) -> None:
         (last, level, *_), estimate = attempt, self._estimate
-        safety = 0.7 if self._is_linear else 0.5
-        factor = (safety / max(ratio, 1e-300)) ** (1 / estimate.order)
         is_cut_short = level.step < 0.999 * self._step
-        if not self._is_linear:
-            if is_restart:
-                factor = max(factor, estimate.most_growth / 2)
-            elif self._last_error and ratio and not is_cut_short:  # steps that had to grow or shrink will go on so
-                trend = level.step / last.step * (self._last_error / ratio) ** (1 / estimate.order)
-                factor *= min(max(trend, 0.5), 1.0 if was_refused else math.inf, max(level.t / last.t, 1.0))
-            self._last_error = 0.0 if is_restart or is_cut_short else ratio
+        if self._is_linear:
+            factor = (0.7 / max(ratio, 1e-300)) ** (1 / estimate.order)
+        elif is_restart:
+            factor = estimate.most_growth
+        else:
+            age = level.t - self._last_break(last.t)
+            before = (last.step, self._last_error) if self._last_error and ratio and not is_cut_short else None
+            factor = growth(estimate.order, age, (level.step, ratio), before, is_wary=was_refused)
+        self._last_error = 0.0 if is_restart or is_cut_short else ratio
         # A step cut short by a stop says nothing against the longer one that was planned.
         planned = self._step if factor > 1 and not is_restart else 0.0
         self._step = self._on_lattice(max(level.step * min(max(factor, 0.1), estimate.most_growth), planned))
@@ -144,6 +145,9 @@ class AdaptiveControl:
             self._step = min(self._step, self._settings.T / _FEWEST_LINEAR_STEPS)
             if size < self._largest / 50:  # the tolerance alone would lose a small tail
                 self._step = min(self._step, self._on_lattice(level.t / 10))
+
+    def _last_break(self, t: float) -> float:
+        return self._breaks[bisect.bisect(self._breaks, t) - 1]
 
     def _on_lattice(self, step: float) -> float:
         """Round down to T times a power of 2^(1/8), so that round-off, units and ranks seldom change the grid."""
@@ -201,7 +205,7 @@ def _size_ahead(system: System, settings: Adaptive) -> float:
     of the guess then go on until u stands clear of their error.
     """
     stats, scheme = system.assembler.stats, Collocation(system.problem.alpha, _SCOUT_DEGREE)
-    rejected, found, rough = stats.rejected_steps, 0.0, replace(settings, rtol=None, tol=1.0)
+    rejected, found, rough = stats.rejected_steps, 0.0, replace(settings, rtol=None, tol=1e-300)
     with suppress(SolveError):  # the run itself will meet it, if it is real
         _, error, size = AdaptiveControl(rough, Evolution(system, scheme))._tried(settings.T, is_restart=True)
         guess = size + error

@@ -16,7 +16,8 @@ from kirchfrac.fractional.kernels import CaputoKernel
 from kirchfrac.schemes.scheme import Level, Scheme
 from kirchfrac.stepping.system import System
 
-_TOP_SHARE, _LEAK = 0.6, 0.3  # set so that the errors of the suite of the tolerance stay near tol
+# Set so that the errors of the suite of the tolerance stay near tol.
+_TOP_SHARE, _UNRESOLVED_SHARE, _LEAK = 0.4, 2.0, 0.3
 
 
 class Estimate(Protocol):
@@ -51,27 +52,31 @@ def estimate_for(system: System, scheme: Scheme) -> Estimate:
 class TopCoefficient:
     """For several stages: the highest Legendre coefficient of u on the step, which exceeds what is left out."""
 
-    most_growth = 6.0
+    most_growth = 10.0
 
     def __init__(self, system: System, scheme: Scheme) -> None:
         self._system, self.order = system, float(p := len(scheme.nodes))
-        self._scales = 1 / (4 * np.arange(p) + 2)[-3:]  # from the last slopes to the last coefficients of u
+        self._scales = 1 / (4 * np.arange(p) + 2)[-5:]  # from the last slopes to the last coefficients of u
         self._at_restart = max(_miss_of_a_power(scheme), 2.0)  # the latter holds for a jump
 
     def __call__(self, last: Level, level: Level, lasts: float, *, is_restart: bool) -> float:
         system = self._system
-        *lower, top = (system.size(slope) * scale for slope, scale in zip(level.slopes[-3:], self._scales, strict=True))
+        *lower, top = (system.size(slope) * scale for slope, scale in zip(level.slopes[-5:], self._scales, strict=True))
         if is_restart:
             return top * self._at_restart
         if not top:
             return 0.0
-        decay = min(max(top / (lower[-1] or top), lower[-1] / (lower[0] or top) * (len(lower) > 1) / 2), 1.0)
+        decay = min(max(top / (lower[-1] or top), lower[-1] / (lower[-2] or top) / 2 if len(lower) > 1 else 0.0), 1.0)
         error = max(top, decay * lower[-1])  # one coefficient may vanish by chance
+        if len(lower) > 3:  # and two may dip below the trend of the others
+            error = max(error, lower[-2] * min(lower[-2] / (max(lower[-4:-2]) or top), 1.0) / 3)
         # Radau's rule integrates the next p - 2 coefficients exactly, which a fractional kernel does only roughly.
         alpha = system.problem.alpha
         leak = _LEAK * decay * max(decay ** (self.order - 2), (1 - alpha) / self.order)
         rate = level.slopes[-1] * (self._scales[-1] * error / top * leak * level.step**-alpha)
-        return max(_TOP_SHARE * error, system.response(rate, lasts, level.kirchhoff))
+        # Coefficients that hardly fall belong to a swing that the step does not resolve, and understate it.
+        flatness = min(max(top, lower[-1]) / (max(lower[-3:-1]) or top), 1.0) if len(lower) > 1 else decay
+        return max(max(_TOP_SHARE, _UNRESOLVED_SHARE * flatness) * error, system.response(rate, lasts, level.kirchhoff))
 
     def accept(self) -> None:
         """Each step speaks for itself."""

@@ -99,4 +99,4 @@ def _chosen_scheme(choice: str | Radau | None, times: Array | Adaptive, alpha: f
 
 def _cheapest_degree(rtol: float | None) -> int:
     """The work hardly changes near the best degree, so one serves for any tol, whose units are unknown."""
-    return 6 if rtol is None else min(max(round(1.4 - math.log10(rtol)), 4), 8)
+    return 7 if rtol is None else min(max(round(3 - math.log10(rtol)), 5), 8)
