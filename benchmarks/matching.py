@@ -16,7 +16,7 @@ from benchmarks.timing import in_turns
 
 _TIGHTER = 100  # a reference's tolerance, against the error to be measured
 _MOST_DOUBT = 0.1  # a reference's own error, likewise
-_FIRST_LOOSENESS = 30  # calibration starts with a cheap run, which also gives the slope a long base
+_LOOSENESS = 30  # calibration starts with a cheap run, and the slope needs one far from the target
 _LONG = 30.0  # seconds; rather than repeat such a run, correct it by more
 _MOST_CALIBRATIONS, _MOST_REAL_RUNS = 6, 3
 
@@ -133,7 +133,9 @@ def _slope(trials: Sequence[Trial]) -> float:
 
 
 def calibrated(side: Side, case: Case, target: float) -> Match:
-    trials = [tried(side, case, _FIRST_LOOSENESS * target, target)]
+    trials = [tried(side, case, _LOOSENESS * target, target)]
+    if trials[0].error < _LOOSENESS / 3 * target:
+        trials.insert(0, tried(side, case, min(_LOOSENESS * trials[0].tolerance, 0.5), target))
     while len(trials) < _MOST_CALIBRATIONS and not _is_close(_best(side, case, target, trials), 1.03):
         trials.append(tried(side, case, _next_tolerance(trials, target), target))
     return _best(side, case, target, trials)

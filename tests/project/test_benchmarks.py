@@ -91,7 +91,7 @@ def test_the_rank_counts_directions_above_the_error():
     assert [floor.numerical_rank(rows, mass, error) for error in (3, 3e-2, 1.5e-2, 1e-4)] == [0, 1, 2, 3]
 
 
-@pytest.mark.parametrize(("slope", "bias"), [(0.5, 0.03), (0.5, 8), (0.15, 0.3)])
+@pytest.mark.parametrize(("slope", "bias"), [(0.5, 0.03), (0.5, 8), (0.15, 0.3), (0.15, 0.005)])
 def test_matching_finds_the_time_at_the_target(monkeypatch, slope, bias):
     """The errors do not follow the tolerance smoothly, and they differ between the meshes."""
 
