@@ -37,7 +37,7 @@ def groups(*, quick: bool) -> dict[str, list[rows.Rows]]:
     square, cube, small, tiny = Case(pick(256, 48)), Case(pick(32, 12), 3), Case(pick(32, 16)), Case(9)
     error = pick(1e-6, 1e-5)
     spot = Case(pick(256, 96), equation="spot")
-    pilot = replace(spot, cells=pick(128, 96), T=0.03)  # a coarser mesh would miss the spot
+    pilot = replace(spot, cells=pick(128, 96), T=pick(0.1, 0.03))  # a coarser mesh would miss the spot
     against_spot = partial(rows.against, [RELEASE], spot, pick(1e-5, 3e-4), "a narrow spot, five turns", pilot=pilot)
     creep = Case(pick(64, 12), equation="creep", T=pick(1000.0, 30.0))
     million, tenth = Case(pick(1000, 158)), Case(pick(316, 50))
