@@ -40,10 +40,13 @@ def curves_for(case: Case, smallest: float, patience: float) -> dict[str, list[R
 
 def draw(panels: Mapping[str, Mapping[str, list[Run]]], path: Path) -> None:
     figure = Figure(figsize=(9, 3.8), dpi=100, layout="constrained")
-    for axes, (title, curves) in zip(figure.subplots(1, len(panels), sharey=True), panels.items(), strict=True):
+    for axes, (title, curves) in zip(
+        figure.subplots(1, len(panels), sharex=True, sharey=True), panels.items(), strict=True
+    ):
         for (name, runs), marker in zip(curves.items(), "osD^v", strict=True):
             axes.loglog([run.seconds for run in runs], [run.error for run in runs], marker=marker, label=name)
         axes.set(title=title, xlabel="wall time (s)")
+        axes.tick_params(which="minor", labelbottom=False, labelleft=False)
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel(r"error in time, $L^\infty(L^2)$")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
