@@ -113,7 +113,8 @@ class MemoryOperator:
         )
         couplings = [Coupling(*pair) for pair in zip(operators, new, strict=True) if np.count_nonzero(pair[1])]
         if couplings:
-            sums += new.sum(axis=2, keepdims=True) * start
+            for row, share in zip(itertools.chain(*sums), new.sum(axis=2).ravel().tolist(), strict=True):
+                row += share * start
         loads = [self._products(operator, rows) for operator, rows in zip(operators, sums, strict=True)]
         load = sum(loads[1:], start=loads[0]) if loads else np.zeros((len(times), len(start)))
         for part in parts:

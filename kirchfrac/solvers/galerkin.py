@@ -7,6 +7,7 @@ own, memory aside. With several it only stands in for it, so a rough solve is en
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +61,8 @@ class GalerkinSolver:
         """
         linear, space = self._linear, self._subspace
         frozen, stages = frozen or self._problem.kirchhoff is None, len(equation.times)
-        state = _Iterate(linear, equation, matrices := self._matrices(equation))
+        matrices = self._matrices(equation)
+        state = _Iterate(linear, equation, matrices, self._summed(matrices.others))
         space.begin_step(stages)
         if stages > 1:
             space.capacity = max(space.capacity, _LARGE_SPACE)
@@ -116,11 +118,25 @@ class GalerkinSolver:
                 others.append(coupling)
         return _Matrices(lead, relief, others)
 
+    def _summed(self, couplings: list[Coupling]) -> list[Coupling]:
+        """Those of a single stage as one matrix, which is cheaper to add up once than to apply term by term."""
+        if len(couplings) < 3 or couplings[0].weights.size > 1:
+            return couplings
+        self._sum.zeroEntries()
+        for operator, weights in couplings:
+            self._sum.axpy(weights.item(), operator.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return [Coupling(Operator(self._sum, is_symmetric=False), np.ones((1, 1)))]
+
+    @cached_property
+    def _sum(self) -> PETSc.Mat:
+        return self._assembler.keep(self._operators.mass.duplicate())
+
     def _projected(self, state: "_Iterate", loads: Array, directions: Array | None) -> tuple[Array, ReducedMatrix]:
         """The amplitudes of the loads, and the step's matrix, in the space with the new directions."""
         space, (lead, relief, others) = self._subspace, state.matrices
         amplitudes = space.amplitudes(loads) if directions is None else space.add(directions, loads)
-        reduced = [(weights, space.reduced(operator)) for operator, weights in others]
+        matrices = space.reduced([coupling.operator for coupling in others])
+        reduced = [(coupling.weights, matrix) for coupling, matrix in zip(others, matrices, strict=True)]
         return amplitudes, ReducedMatrix(lead, relief, space.eigenvalues, reduced)
 
     def _reduced_solve(self, state: "_Iterate", residual: Array, directions: Array | None, m: Array) -> Array:
@@ -141,7 +157,7 @@ class GalerkinSolver:
         before = global_sum(self._assembler.comm, [u @ row for u, row in zip(state.u, gradient_u, strict=True)])
         if not math.isfinite(parts.sum() + before.sum()):
             raise FloatingPointError
-        gram = np.diag(matrix.eigenvalues) if is_plain else self._subspace.reduced(self._gradient)
+        gram = np.diag(matrix.eigenvalues) if is_plain else self._subspace.reduced([self._gradient])[0]
         equation = ReducedEquation(matrix, m, parts[:p], parts[p : 2 * p], before, parts[-p:], gram)
         return equation.agreeing(self._problem, state.equation.times, 1e-10 if is_rough else 1e-13)
 
@@ -187,9 +203,11 @@ class _Iterate:
         force: All terms of the residual but -m * stiffness_u.
     """
 
-    def __init__(self, linear: LinearSolver, equation: StepEquation, matrices: _Matrices) -> None:
+    def __init__(
+        self, linear: LinearSolver, equation: StepEquation, matrices: _Matrices, others: list[Coupling]
+    ) -> None:
         self._linear, self._operators, self._assembler = linear, linear.operators, linear.operators.assembler
-        self.equation, self.matrices = equation, matrices
+        self.equation, self.matrices, self._others = equation, matrices, others
         self.change = np.zeros(equation.past.shape)
         self.u: Sequence[Array] = [equation.start] * len(equation.times)
         self._rows: Array | None = None  # u as one array, once its stages differ
@@ -209,7 +227,7 @@ class _Iterate:
         return self._operators.products(matrix, self._rows)
 
     def move(self, correction: Array) -> None:
-        assembler, (lead, relief, others), before = self._assembler, self.matrices, self.stiffness_u
+        assembler, (lead, relief, _), before = self._assembler, self.matrices, self.stiffness_u
         self.change += correction
         if len(correction) == 1:  # its products are remembered for the next step
             self.u = [self.u[0] + correction[0]]
@@ -220,9 +238,9 @@ class _Iterate:
         self.force -= assembler.products(self._operators.mass, np.dot(lead, correction))
         if self._has_relief:
             self.force += np.dot(relief, self.stiffness_u - before)
-        for operator, weights in others:
+        for operator, weights in self._others:
             for stage in np.flatnonzero(weights.any(axis=1)):
-                self.force[stage] += assembler.times(operator.matrix, weights[stage] @ correction)
+                self.force[stage] += assembler.times(operator.matrix, np.dot(weights[stage], correction))
 
     def first_residual(self, m: Array) -> Array:
         """Without zeros at the fixed entries, which the basis does not see."""

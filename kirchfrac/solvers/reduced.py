@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg.lapack import dgesv
 
 from kirchfrac.errors import SolveError
 from kirchfrac.fractional.arrays import Array
@@ -103,21 +104,28 @@ class ReducedEquation(NamedTuple):
         """The m near m0 with m[i] = M(|grad u_i|^2), to a relative `tolerance`; its amplitudes; and whether
         |grad u|^2 kept its digits.
         """
-        if len(times) == 1 and not self.matrix.others:
+        if len(times) == 1:
             return self._for_one_stage(problem, times.item(), tolerance)
         m, y = self._for_all_stages(problem, times, tolerance)
         return m, y, bool((self.gradient_squared(y) >= _CANCELLED * self.before).all())
 
     def _for_one_stage(self, problem: Problem, t: float, tolerance: float) -> tuple[Array, Array, bool]:
-        """With plain numbers and a diagonal matrix, as the many short steps of such schemes need."""
-        (lead, relief, eigenvalues, _), m0, before, gram = self.matrix, self.m0.item(), self.before.item(), self.gram
+        """With plain numbers and, if it can be, a diagonal matrix, as the many short steps of such schemes need."""
+        (lead, relief, eigenvalues, others), m0, before, gram = (
+            self.matrix,
+            self.m0.item(),
+            self.before.item(),
+            self.gram,
+        )
         pull, stiffness, gradient = self.pull[0], self.stiffness[0], 2 * self.gradient[0]
         rest = lead.item() - relief.item() * eigenvalues
+        coupled = sum(weights.item() * matrix for weights, matrix in others)
         tried: dict[float, tuple[Array, float]] = {}
 
         def gradient_squared(m: float) -> float:
             if m not in tried:
-                y = (pull - (m - m0) * stiffness) / (rest + m * eigenvalues)
+                right, diagonal = pull - (m - m0) * stiffness, rest + m * eigenvalues
+                y = dgesv(np.diag(diagonal) - coupled, right)[2] if others and len(right) else right / diagonal
                 tried[m] = y, max(before + float(y.dot(gradient + gram.dot(y))), 0.0)
             return tried[m][1]
 
@@ -129,7 +137,7 @@ class ReducedEquation(NamedTuple):
         """Newton's method takes them at once. Where it fails, they are bracketed in turn."""
         m = self.m0.copy()
         for _ in range(_MOST_SWEEPS):
-            if len(m) > 1 and (found := self._by_newton(problem, times, m, tolerance)):
+            if found := self._by_newton(problem, times, m, tolerance):
                 return found
             previous = m.copy()
             for stage, t in enumerate(times.tolist()):
@@ -139,7 +147,7 @@ class ReducedEquation(NamedTuple):
                     return float(self.gradient_squared(self.amplitudes(m))[stage])
 
                 m[stage] = agreeing_coefficient(problem, t, with_trial, m[stage], tolerance)
-            if len(m) == 1 or np.abs(m / previous - 1).max() <= tolerance:
+            if np.abs(m / previous - 1).max() <= tolerance:
                 return m, self.amplitudes(m)
         raise SolveError("The Kirchhoff coefficients of the stages do not settle. Take shorter steps.")
 

@@ -4,7 +4,9 @@ Passes over the basis are what costs, so it is not kept orthonormal. Its product
 vector is made orthogonal to the others only if those would lose digits.
 """
 
+import itertools
 from collections import deque
+from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
@@ -18,6 +20,7 @@ from kirchfrac.fractional.arrays import Array, Stack
 from kirchfrac.runtime.parallel import global_sum
 
 _STAGES_REMEMBERED = 100
+_MOST_ROWS = 32  # of products held at once
 _MOST_CANCELLING = 100.0  # the size of the terms that may add up to a vector of size 1
 
 
@@ -61,11 +64,12 @@ class Subspace:
         self._recent[-1] = coordinates
         return vectors
 
-    def reduced(self, operator: Operator) -> Array:
-        """Its matrix in the modes."""
-        if operator not in self._in_modes:
-            self._in_modes[operator] = self.modes.T @ self._projected(operator) @ self.modes
-        return self._in_modes[operator]
+    def reduced(self, operators: Sequence[Operator]) -> list[Array]:
+        """Their matrices in the modes."""
+        if new := [operator for operator in operators if operator not in self._in_modes]:
+            self._project(new)
+            self._in_modes.update({each: self.modes.T @ self._projections[each] @ self.modes for each in new})
+        return [self._in_modes[operator] for operator in operators]
 
     def add(self, vectors: Array, loads: Array) -> Array:
         """Take in what the `vectors` have of new. Returns the `amplitudes` of the `loads`, from the same pass."""
@@ -113,17 +117,25 @@ class Subspace:
         self.eigenvalues = np.maximum(eigenvalues, 0)
         self._in_modes.clear()
 
-    def _projected(self, operator: Operator) -> Array:
+    def _project(self, operators: Sequence[Operator]) -> None:
+        """Bring their projections up to date. Those that lack only the latest vectors share a pass over the basis."""
         assembler, basis = self._assembler, self.basis
-        known = self._projections.get(operator, np.empty((0, 0)))
-        if (done := len(known)) == len(basis):
-            return known
-        whole = _grown(known, global_sum(assembler.comm, assembler.products(operator.matrix, basis[done:]) @ basis.T))
-        if not operator.is_symmetric:
-            rows = np.array([assembler.call(operator.matrix.multTranspose, vector) for vector in basis[done:]])
-            whole[done:] = global_sum(assembler.comm, rows @ basis.T)
-        self._projections[operator] = whole
-        return whole
+        known = {operator: self._projections.setdefault(operator, np.empty((0, 0))) for operator in operators}
+        for done in sorted({len(matrix) for matrix in known.values()} - {len(basis)}):
+            behind, latest = [each for each in operators if len(known[each]) == done], basis[done:]
+            at_once = max(_MOST_ROWS // len(latest), 1)
+            for group in itertools.batched(behind, at_once):
+                products = np.empty((len(group), *latest.shape))
+                for operator, rows in zip(group, products, strict=True):
+                    assembler.products(operator.matrix, latest, out=rows)
+                columns = global_sum(
+                    assembler.comm, products.reshape(len(group) * len(latest), assembler.size) @ basis.T
+                )
+                for operator, new in zip(group, np.split(columns, len(group)), strict=True):
+                    self._projections[operator] = whole = _grown(known[operator], new)
+                    if not operator.is_symmetric:
+                        rows = np.array([assembler.call(operator.matrix.multTranspose, vector) for vector in latest])
+                        whole[done:] = global_sum(assembler.comm, rows @ basis.T)
 
     def _shrink(self, count: int) -> None:
         """Keep the directions that the last steps used most."""
@@ -138,8 +150,8 @@ class Subspace:
         tied = np.vstack([scaled.reshape(-1, size), np.diag(1e-15 / np.arange(1, size + 1))])
         mixtures = self._assembler.comm.bcast(np.linalg.svd(tied, full_matrices=False)[2][:count])
         kept = mixtures @ self.modes.T
-        for operator in [each for each, known in self._projections.items() if len(known)]:
-            self._projections[operator] = kept @ self._projected(operator) @ kept.T
+        self._project(in_use := [each for each, known in self._projections.items() if len(known)])
+        self._projections.update({operator: kept @ self._projections[operator] @ kept.T for operator in in_use})
         self._basis.combine(kept)
         self._mass, self._stiffness = kept @ self._mass @ kept.T, kept @ self._stiffness @ kept.T
         self._recent = deque(steps @ mixtures.T, maxlen=_STAGES_REMEMBERED)
