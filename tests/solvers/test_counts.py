@@ -1,0 +1,47 @@
+"""The work that a given accuracy takes, in counts, which unlike times are the same on any machine.
+
+The bounds lie about a fifth above what is needed. Multigrid is asked for, as a large mesh would get it.
+"""
+
+import pytest
+import ufl
+from cases import affine, bump, distance, space, stirred
+
+import kirchfrac as kf
+from kirchfrac.solvers.linear import MULTIGRID
+
+V, x = space(48, 48)
+
+
+def counts(problem, T, rtol):
+    result = kf.solve(problem, kf.Adaptive(T, rtol=rtol), petsc_options=MULTIGRID.options)
+    stats = result.stats
+    return result, stats.steps + stats.rejected_steps, stats
+
+
+@pytest.mark.parametrize(("rtol", "attempts", "loads", "iterations"), [(1e-3, 19, 115, 260), (1e-5, 27, 220, 400)])
+def test_a_circling_source(rtol, attempts, loads, iterations):
+    problem = stirred(V, x)
+    result, tried, stats = counts(problem, 1, rtol)
+    assert distance(result.u, kf.solve(problem, kf.Adaptive(1, rtol=1e-7)).u) < 3 * rtol
+    assert tried <= attempts and stats.vector_assemblies <= loads and stats.linear_iterations <= iterations
+    assert stats.factorisations <= 10 and stats.matrix_assemblies == 2
+
+
+def test_creep_to_a_thousand_relaxation_times():
+    _, tried, stats = counts(stirred(V, x, source=10 * bump(x), initial=None), 1000, 1e-3)
+    assert tried <= 18 and stats.linear_iterations <= 75 and stats.vector_assemblies <= 3
+
+
+def test_a_narrow_spot_costs_a_bounded_number_of_iterations_for_each_load():
+    def spot(t):
+        return 10 * ufl.exp(-2000 * ((x[0] - 0.5 - ufl.cos(6 * t) / 4) ** 2 + (x[1] - 0.5 - ufl.sin(6 * t) / 4) ** 2))
+
+    _, _, stats = counts(kf.Problem(V, 0.5, kirchhoff=affine, source=spot), 1, 1e-4)
+    assert stats.linear_iterations <= 2.3 * stats.vector_assemblies
+
+
+def test_ten_times_as_long_stores_little_more():
+    problem = stirred(*space(12, 12))
+    (_, few, short), (_, many, long) = (counts(problem, T, 1e-4) for T in (2, 20))
+    assert many <= 10 * few and long.stored_vectors <= 1.3 * short.stored_vectors
