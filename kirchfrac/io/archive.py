@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from kirchfrac.errors import InputError
+from kirchfrac.forms.assembly import dof_points
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.io.folder import atomically
 from kirchfrac.runtime.parallel import together
@@ -88,7 +89,7 @@ def layout(V: fem.FunctionSpace) -> Arrays:
         "range": np.array(numbering.local_range, dtype=np.int64),
         "cells": np.array(topology.original_cell_index[: len(dofs)]),
         "cell_dofs": numbering.local_to_global(dofs.ravel()).reshape(dofs.shape),
-        "points": V.tabulate_dof_coordinates()[: numbering.size_local].T,
+        "points": dof_points(V)[: numbering.size_local].T,
     }
 
 

@@ -3,6 +3,7 @@
 import basix.ufl
 import numpy as np
 import pytest
+import pyvista
 import ufl
 from cases import affine, bump, distance, l2_norm, largest, moving_source, owned, rates, space
 from dolfinx import fem, mesh
@@ -222,3 +223,20 @@ def test_what_diffusion_is_refused_does_not_depend_on_its_unit(scale):
         matrix.value = scale * np.array(entries)
         with pytest.raises(kf.InputError, match=message):
             kf.solve(problem, np.array([0, 1 / scale]))
+
+
+def test_bernstein_elements_are_written_and_resumed(tmp_path):
+    lagrange, x = space(3, 3)
+    element = basix.ufl.element("Lagrange", lagrange.mesh.basix_cell(), 3, basix.LagrangeVariant.bernstein)
+    g = x[0] ** 3 + x[0] * x[1] ** 2
+    V, output = fem.functionspace(lagrange.mesh, element), kf.io.Output(tmp_path, probes=[(0.3, 0.6)], plots=True)
+    problem = kf.Problem(V, 1, source=lambda t: g - t * ufl.div(ufl.grad(g)), bcs=[kf.Dirichlet(lambda t: t * g)])
+    kf.io.run(problem, [0, 0.5, 1], output)
+    result = kf.io.run(problem, [0, 0.5, 1, 2], output, resume=True)
+    assert result.probes[:, 0] == pytest.approx(0.135 * result.times) and l2_norm(result.u - 2 * g, V.mesh) < 1e-8
+    written = pyvista.get_reader(str(tmp_path / "u.xdmf"))
+    written.set_active_time_value(2.0)
+    grid = written.read()
+    grid = grid[0] if isinstance(grid, pyvista.MultiBlock) else grid
+    px, py, _ = grid.points.T
+    assert grid["u"].ravel() == pytest.approx(2 * (px**3 + px * py**2), abs=1e-7)

@@ -7,6 +7,7 @@ from dolfinx import fem
 from ufl import classes
 
 from kirchfrac.errors import InputError
+from kirchfrac.forms.assembly import dof_points
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.model.conditions import Dirichlet, Flux
 from kirchfrac.model.problem import Problem, expressions, trial_coefficient
@@ -32,7 +33,7 @@ def fingerprint(run: Run, T: float) -> Fingerprint:
     """
     system, problem, times = run.system, run.plan.problem, run.plan.times
     assembler, fixed = system.assembler, system.linear.fixed
-    points = problem.V.tabulate_dof_coordinates()[: assembler.size]
+    points = dof_points(problem.V)[: assembler.size]
     spread = np.vstack(assembler.comm.allgather(points[[*points.argmin(0), *points.argmax(0)] if len(points) else []]))
     unit = (points - spread.min(axis=0)) / np.ptp(spread, axis=0).max()
     patterns = np.array([np.cos(unit @ [1.1, 2.3, 3.7] + 0.4), np.sin(unit @ [17.0, 11.0, 29.0] + 0.9)])

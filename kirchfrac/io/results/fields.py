@@ -35,7 +35,7 @@ class Fields(ExitStack):
         self._u = fem.Function(V, name="u")
         self._layout: int | None = None
         self._xdmf: _XDMFWriter | None = None
-        self._vtx: io.VTXWriter | None = None
+        self._vtx: _VTXWriter | None = None
         self._is_open = False
 
     def add(self, t: float, values: Array) -> None:
@@ -72,10 +72,7 @@ class Fields(ExitStack):
         if "xdmf" in self._formats:
             self._xdmf = self.enter_context(_XDMFWriter(self._folder / "u.xdmf", self._u))
         if "vtx" in self._formats:
-            policy = io.VTXMeshPolicy.reuse
-            self._vtx = self.enter_context(
-                io.VTXWriter(self._comm, self._folder / "u.bp", [self._u], mesh_policy=policy)
-            )
+            self._vtx = self.enter_context(_VTXWriter(self._folder / "u.bp", self._u))
 
     def _check_room(self) -> None:
         """On a full disk HDF5 and ADIOS2 fail on some ranks only, or not at all."""
@@ -98,6 +95,23 @@ def stored_frames(folder: Path, V: fem.FunctionSpace, frames: list[tuple[float, 
         with reading(folder / FRAMES / f"frame{index}.npz", V.mesh.comm) as archive:
             (values,) = read_rows(archive, "u", columns[number])
         yield t, values
+
+
+class _VTXWriter(ExitStack):
+    """VTX holds values at points, which the coefficients of Bernstein's polynomials are not."""
+
+    def __init__(self, path: Path, u: fem.Function) -> None:
+        super().__init__()
+        self._u, self._drawn, V = u, u, u.function_space
+        if not V.element.basix_element.interpolation_is_identity:
+            self._drawn = fem.Function(fem.functionspace(V.mesh, ("Lagrange", V.ufl_element().degree)), name="u")
+        policy = io.VTXMeshPolicy.reuse
+        self._file = self.enter_context(io.VTXWriter(V.mesh.comm, path, [self._drawn], mesh_policy=policy))
+
+    def write(self, t: float) -> None:
+        if self._drawn is not self._u:
+            self._drawn.interpolate(self._u)
+        self._file.write(t)
 
 
 class _XDMFWriter(ExitStack):
