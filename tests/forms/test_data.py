@@ -237,6 +237,6 @@ def test_bernstein_elements_are_written_and_resumed(tmp_path):
     written = pyvista.get_reader(str(tmp_path / "u.xdmf"))
     written.set_active_time_value(2.0)
     grid = written.read()
-    grid = grid[0] if isinstance(grid, pyvista.MultiBlock) else grid
+    grid = grid[-1] if isinstance(grid, pyvista.MultiBlock) else grid
     px, py, _ = grid.points.T
     assert grid["u"].ravel() == pytest.approx(2 * (px**3 + px * py**2), abs=1e-7)
