@@ -72,7 +72,7 @@ def _suspects(signals: Signals, readings: Array, T: float) -> Iterator[_Suspect]
     excess = np.maximum(peaks - upper, lower - peaks).max(axis=1)
     # A power of t is steep at 0, but no pulse.
     excess[np.abs(early[..., 0] - peaks[..., 0]).max(axis=1) > excess[:, 0] / 2, 0] = 0
-    excess[excess <= _FAR_OUTSIDE * ranges] = 0
+    excess[excess <= np.maximum(_FAR_OUTSIDE * ranges, _NEGLIGIBLE * np.abs(seen).max(axis=(1, 2)))] = 0
     excess = np.maximum(excess, _excess_over_a_ramp(marks, peaks, nearest, seen))
     for by_mark, values in zip(excess, peaks, strict=True):
         for mark in np.argsort(-by_mark, kind="stable")[: min(np.count_nonzero(by_mark), _MOST_SUSPECTS)]:
