@@ -4,6 +4,10 @@ from kirchfrac import _platform  # noqa: F401  # isort: skip
 from kirchfrac import io, verification
 from kirchfrac.errors import InputError, KirchfracWarning, SolveError
 from kirchfrac.forms.probes import evaluate
+from kirchfrac.fractional.orders.distributed import Distributed
+from kirchfrac.fractional.orders.multi_term import MultiTerm
+from kirchfrac.fractional.orders.tempered import Tempered
+from kirchfrac.fractional.orders.variable import VariableOrder
 from kirchfrac.model.conditions import Dirichlet, Flux, by_region
 from kirchfrac.model.problem import Memory, Problem
 from kirchfrac.runtime.stats import Stats
@@ -19,16 +23,20 @@ __all__ = [
     "Adaptive",
     "CaputoDerivative",
     "Dirichlet",
+    "Distributed",
     "Flux",
     "InputError",
     "KirchfracWarning",
     "Memory",
+    "MultiTerm",
     "Problem",
     "Radau",
     "Result",
     "SolveError",
     "Stats",
     "Step",
+    "Tempered",
+    "VariableOrder",
     "__version__",
     "by_region",
     "evaluate",

@@ -15,7 +15,7 @@ from cases import WORLD, affine, relaxation, sine_eigenvalue
 from dolfinx import fem, mesh
 from laplace import bromwich, complex_roots, talbot
 from scipy.integrate import solve_ivp
-from scipy.special import comb
+from scipy.special import comb, gamma
 
 import kirchfrac as kf
 from kirchfrac.verification import Manufactured
@@ -272,6 +272,96 @@ def manufactured(about, alpha, size, kernel):
 
     case = Manufactured(rod.V, solution, alpha, kirchhoff=affine, memory=kf.Memory(b0=b0), diffusion=(1 + x) / 100, T=2)
     return Known(case.problem, 2, rod.nodes, lambda t: solution(t[:, None], rod.nodes))
+
+
+def evolving(order, symbol, T, *, initial=0.0, velocity=0.0, load=0.0, kernel=lambda s: 0, **data):
+    """The first mode, for an order with the Laplace `symbol`. All orders must lie above 1 if there is a `velocity`."""
+    rod = Rod()
+
+    def whole(s):
+        return symbol(s) + rod.rate - kernel(s)
+
+    def transform(s):
+        return (load + symbol(s) * (initial + velocity / s)) / s / whole(s)
+
+    def amplitude(t):
+        return talbot(transform, np.maximum(t, 1e-100), poles)
+
+    poles = complex_roots(whole, 1)
+    data |= {"initial_rate": rod.function(velocity * rod.modes[0])} if velocity else {}
+    return rod.known(order, T, amplitude, initial=initial, source=lambda t: load, **data)
+
+
+@family((1.02, 5, 1, 3), (1.3, 100, 0, 5), (1.5, 1e4, 1, 0), (1.8, 20, 1, -4), (1.95, 20, 0, 1))
+def fractional_wave(about, alpha, T, initial, velocity):
+    return evolving(alpha, lambda s: s**alpha, about(T), initial=initial, velocity=velocity)
+
+
+@family((1.0, 1.0, 30, 1), (1e-6, 1e7, 3, 5))
+def string(about, length, speed_squared, periods, count):
+    rod = Rod(length=length)
+    omega = np.sqrt(speed_squared * rod.rates)
+    a, b = (np.log(about(np.ones(7))) * (np.arange(7) < count) * length for _ in range(2))
+    start, rate = rod.function(a @ rod.modes), rod.function(b * omega @ rod.modes)
+    problem = kf.Problem(rod.V, 2, initial=start, initial_rate=rate, diffusion=speed_squared)
+
+    def exact(t):
+        return (a * np.cos(omega * t[:, None]) + b * np.sin(omega * t[:, None])) @ rod.modes
+
+    return Known(problem, periods * 2 * np.pi / omega[0], rod.nodes, exact)
+
+
+@family((1.6,), (2,))
+def thrown(about, alpha):
+    """Nothing holds it back, so an error in the rate grows for ever."""
+    rod, omega = Rod(is_held=False), about(3.0)
+    amplitude = from_rest(alpha, 0, lambda s: 0, lambda s: 10 * s / (s**2 + omega**2), [1j * omega])
+    return rod.known(alpha, 20, lambda t: amplitude(np.maximum(t, 1e-100)), source=lambda t: 10 * ufl.cos(omega * t))
+
+
+@family((1, 0.3, 0.5, 1e3), (0.8, 1, 0.3, 10), (1, 1e-6, 0.2, 1), (2, 1, 1, 20), (2, 1e-4, 0.5, 50), (1.7, 2, 1.2, 30))
+def multi_term(about, upper, weight, lower, T):
+    weight = about(weight)
+    order = kf.MultiTerm({upper: weight, lower: 0.5})
+    return evolving(order, lambda s: weight * s**upper + 0.5 * s**lower, T, initial=1.0, load=3.0)
+
+
+@family((0.5, 2, 10), (0.2, 1e4, 1e3), (0.9, 1e-3, 1e5))
+def tempered(about, alpha, rate, T):
+    rate = about(rate)
+    return evolving(kf.Tempered(alpha, rate), lambda s: s * (s + rate) ** (alpha - 1), T, load=10.0)
+
+
+@family((0, 1, 1e6), (0.1, 0.3, 10), (0.5, 2, 20))
+def distributed(about, lower, upper, T):
+    def symbol(s):
+        return s**lower * np.expm1((upper - lower) * np.log(s)) / np.log(s)
+
+    return evolving(kf.Distributed(lambda a: 1, lower, upper), symbol, about(T), initial=1.0)
+
+
+@family((0.5, 0.4), (0.9, -0.1), (1.6, 0.3))
+def variable(about, mean, swing):
+    rod, omega = Rod(is_held=False), about(5.0)
+    (x,) = ufl.SpatialCoordinate(rod.V.mesh)
+
+    def solution(t, x=x):
+        return (1 + t**mean) * x + (t**3 / 2 - t) * (1 - x) / 2
+
+    order = kf.VariableOrder(lambda t: mean + swing * np.sin(omega * t))
+    case = Manufactured(rod.V, solution, order, kirchhoff=affine, diffusion=(1 + x) / 100)
+    return Known(case.problem, 2, rod.nodes, lambda t: solution(t[:, None], rod.nodes))
+
+
+@family((1, 0.5, 1, 0, 10), (0.5, 0.9, 5, 1, 1e3), (0.3, 0.2, 100, 0, 1e4), (2, 0.6, -0.2, 1, 20))
+def singular_memory(about, alpha, beta, strength, fading, T):
+    rate, strength = Rod().rate, about(strength)
+
+    def kernel(s):
+        return -rate * strength * gamma(1 - beta) * (s + fading) ** (beta - 1)
+
+    memory = kf.Memory(b2=lambda t, s: -strength * (t - s) ** -beta * ufl.exp(fading * (s - t)))
+    return evolving(alpha, lambda s: s**alpha, T, load=10.0, kernel=kernel, memory=memory)
 
 
 def size(values):

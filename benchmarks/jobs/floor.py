@@ -45,7 +45,9 @@ def unit_costs(case: Case, tolerance: float) -> tuple[str, float, float, float]:
         return (
             preconditioner.getType(),
             _seconds(lambda: system.load(level.t)),
-            statistics.median(_building(system.linear, level.step**-system.problem.alpha, residual) for _ in range(3)),
+            statistics.median(
+                _building(system.linear, system.order.symbol(1 / level.step, level.t), residual) for _ in range(3)
+            ),
             _seconds(lambda: system.assembler.call(preconditioner.apply, residual)),
         )
 

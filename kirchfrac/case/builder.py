@@ -5,7 +5,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from dolfinx import fem
 
 from kirchfrac.case.formulas import CONSTANTS, Checked
 from kirchfrac.case.names import NAME, canonical, spelled_as_in
+from kirchfrac.case.order import built_order, order_key
 from kirchfrac.case.places import boundary_facets, with_regions
 from kirchfrac.case.schema import Settings, validated
 from kirchfrac.case.size import check_fits, job_size
@@ -24,12 +25,14 @@ from kirchfrac.case.toml_file import override, read_toml
 from kirchfrac.errors import InputError, positive_number
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.grids import times_within
-from kirchfrac.fractional.kernels import checked_alpha
+from kirchfrac.fractional.orders.order import Order
+from kirchfrac.fractional.orders.powers import as_order
+from kirchfrac.fractional.orders.tempered import Tempered
 from kirchfrac.io import Output, TaggedMesh, box_mesh, read_mesh, run
 from kirchfrac.model.conditions import Dirichlet, Flux
 from kirchfrac.model.problem import Memory, Problem
 from kirchfrac.runtime.parallel import on_rank_0
-from kirchfrac.schemes import graded_times, scheme_named
+from kirchfrac.schemes import best_grading, default_scheme, graded_times
 from kirchfrac.schemes.radau import Radau
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.results import Result
@@ -92,14 +95,23 @@ class _Builder:
             if name in _RESERVED or name in self._parameters or not re.fullmatch(NAME, spelling):
                 raise InputError(f"{key}: that name is taken or is not a plain word. Choose another.")
             self._parameters[name] = self._number(key, value)
-        with _under("equation.alpha"):
-            self._parameters["alpha"] = checked_alpha(self._number("equation.alpha", settings.equation.alpha))
-        self._parameters["T"] = self._number("time.T", settings.time.T)
+        self._alpha = self._order_and_time()
+
+    def _order_and_time(self) -> float | Order:
+        """A fixed alpha is a parameter of T, and T is one of a variable order."""
+        equation, parameters = self._settings.equation, self._parameters
+        with suppress(InputError):
+            parameters["T"] = self._number("time.T", self._settings.time.T)
+        with _under(order_key(equation)):
+            alpha = built_order(equation, parameters)
+        if isinstance(alpha, float | Tempered):
+            equation.alpha = parameters["alpha"] = as_order(alpha).leading
+        parameters["T"] = self._number("time.T", self._settings.time.T)
+        return alpha
 
     def case(self) -> Case:
         settings, time = self._settings, self._settings.time
-        time.scheme = time.scheme_name
-        settings.equation.alpha, time.T = self._parameters["alpha"], self._parameters["T"]
+        time.scheme, time.T = self._scheme_name(), self._parameters["T"]
         if time.dt is not None:
             time.dt = positive_number("time.dt", self._number("time.dt", time.dt))
         check_fits(job_size(settings), self._comm)
@@ -114,6 +126,18 @@ class _Builder:
         options = {"scheme": scheme, "history": time.history, "petsc_options": settings.petsc_options}
         return Case(self._mesh, self._problem(), times, output, options, settings.model_dump())
 
+    def _scheme_name(self) -> str:
+        time = self._settings.time
+        is_relative = time.tol is None or time.rtol is not None
+        name = time.scheme or default_scheme(
+            as_order(self._alpha), is_adaptive=time.is_adaptive, is_relative=is_relative
+        )
+        if time.degree is not None and name != "radau":
+            key = next((key for key in ("dt", "steps") if getattr(time, key) is not None), "tol")
+            reason = "" if time.scheme else f", the default with {key}"
+            raise InputError(f'time takes degree only with scheme = "radau", not "{name}"{reason}.')
+        return name
+
     def _number(self, key: str, value: str | float) -> float:
         return Checked(key, value, self._parameters).number()
 
@@ -121,8 +145,8 @@ class _Builder:
         return None if values is None else [self._number(key, value) for value in values]
 
     def _times(self, scheme: str | Radau) -> Array | Adaptive:
-        time, alpha = self._settings.time, self._parameters["alpha"]
-        order = scheme_named(scheme, alpha).order
+        time = self._settings.time
+        grading = best_grading(time.T, time.step_count or 1, self._alpha, scheme)
         if (steps := time.step_count) is None:
             adaptive = Adaptive(
                 time.T,
@@ -137,7 +161,7 @@ class _Builder:
             if not math.isclose(steps * time.dt, time.T, rel_tol=1e-9):
                 logger.info("time.dt does not divide T, so the run takes %d steps of %g.", steps, time.T / steps)
             return graded_times(time.T, steps, 1)
-        time.grading = order / alpha if time.grading is None else self._number("time.grading", time.grading)
+        time.grading = grading if time.grading is None else self._number("time.grading", time.grading)
         return graded_times(time.T, steps, time.grading)
 
     def _output(self) -> Output:
@@ -208,6 +232,10 @@ class _Builder:
             conditions.append(kind(self._field(f"boundary.{index}.{key}", getattr(table, key), "t"), where))
         return conditions
 
+    def _initial_rate(self) -> Expr | None:
+        rate = self._settings.equation.initial_rate
+        return None if rate in (None, 0) else self._field("equation.initial_rate", rate)()
+
     def _problem(self) -> Problem:
         equation = self._settings.equation
         kirchhoff = Checked("equation.kirchhoff", equation.kirchhoff, self._parameters, "s")
@@ -218,10 +246,11 @@ class _Builder:
         }
         return Problem(
             fem.functionspace(self._mesh.mesh, ("Lagrange", self._settings.mesh.degree)),
-            equation.alpha,
+            self._alpha,
             kirchhoff=None if equation.kirchhoff == 1 else lambda s: kirchhoff.number(s=s),
             source=self._field("equation.source", equation.source, "t"),
             initial=self._field("equation.initial", equation.initial)(),
+            initial_rate=self._initial_rate(),
             memory=Memory(**memory),
             bcs=self._conditions(),
             diffusion=self._diffusion(equation.diffusion),

@@ -84,6 +84,10 @@ class Checked:
     def is_condition(self) -> bool:
         return self._tree.head in (*_COMPARISONS, "and", "or", "not")
 
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(self._tree.head, float)
+
     def _folded(self, node: Node) -> Node:
         head, error = node.head, self._formula.error
         if isinstance(head, float):

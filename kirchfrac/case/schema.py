@@ -8,7 +8,6 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from kirchfrac.errors import InputError
 from kirchfrac.io import Output
-from kirchfrac.schemes import default_scheme
 
 _MOST = 10**15
 
@@ -69,13 +68,34 @@ class RegionTable(Table):
     where: str | None = None
 
 
+class TermTable(Table):
+    order: Formula
+    weight: Formula = 1
+
+
+class DistributedTable(Table):
+    weight: Formula = 1
+    lower: Formula = 0
+    upper: Formula = 1
+
+
 class EquationTable(Table):
-    alpha: Formula
+    alpha: Formula | None = None
+    tempering: Formula | None = None
+    terms: Annotated[list[TermTable], Field(min_length=1)] | None = None
+    distributed: DistributedTable | None = None
     kirchhoff: Formula = 1
     source: Formula = 0
     initial: Formula = 0
+    initial_rate: Formula | None = None
     diffusion: Any = None
     quadrature_degree: Annotated[Count, Field(le=30)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(given := [key for key in ("alpha", "terms", "distributed") if getattr(self, key) is not None]) > 1:
+            raise ValueError(f"needs either {given[0]} or {given[1]}, and not both")
+        return self._only_with("alpha", "tempering")
 
 
 class MemoryTable(Table):
@@ -114,19 +134,11 @@ class TimeTable(Table):
         given = [key for key in keys if getattr(self, key) is not None]
         if not self.is_adaptive and len(given) > 1:
             raise ValueError(f"needs either {given[0]} or {given[1]}, and not both")
-        if self.degree is not None and self.scheme_name != "radau":
-            reason = "" if self.scheme else f", the default with {given[0]}"
-            raise ValueError(f'takes degree only with scheme = "radau", not "{self.scheme_name}"{reason}')
         return self._only_with("steps", "grading")
 
     @property
     def is_adaptive(self) -> bool:
         return self.steps is None and self.dt is None
-
-    @property
-    def scheme_name(self) -> str:
-        is_relative = self.is_adaptive and (self.tol is None or self.rtol is not None)
-        return self.scheme or default_scheme(is_adaptive=self.is_adaptive, is_relative=is_relative)
 
     @property
     def step_count(self) -> int | None:

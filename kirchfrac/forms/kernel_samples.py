@@ -1,5 +1,6 @@
 """Scalar factors of the memory kernel as plain functions of time, at chosen points x."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,9 +8,11 @@ from ufl import classes
 
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.marks import marks_up_to
-from kirchfrac.fractional.panels import Kernels, OfTimes
+from kirchfrac.fractional.panels import Kernels
+from kirchfrac.fractional.singular import OfTimes
+from kirchfrac.symbolic.diagonal import without_cancellation
 from kirchfrac.symbolic.guides import guides, in_terms_of_lag
-from kirchfrac.symbolic.separation import Dependence
+from kirchfrac.symbolic.separation import Dependence, switches_in_time
 from kirchfrac.symbolic.symbols import Expr, Time
 from kirchfrac.symbolic.tape import Evaluator
 
@@ -25,13 +28,15 @@ class KernelFormulas:
         fields: Those parts.
         switches_in_space: Whether a jump or kink comes at different times for different x.
         breaks: The times at which a formula jumps or kinks whatever x and s are.
+        window: The longest t - s at which a formula jumps or kinks; infinite if one does so in any other way.
+        shortest_lag: That of `Kernels`, for the caller to set.
     """
 
     def __init__(self, formulas: Sequence[Expr], lag: Time, T: float) -> None:
         self._lag, self._T, self._depends = lag, T, Dependence()
         formulas = [in_terms_of_lag(formula, lag) for formula in formulas]
         self.fields: list[Expr] = []
-        self._values = self._sampler(formulas)
+        self._values = self._sampler([without_cancellation(formula, lag, T) for formula in formulas])
         switches, arguments = guides(formulas, self._depends)
         self.switches_in_space = any("x" in self._depends(switch) for switch in switches)
         by_axis: dict[str, list[Expr]] = {}
@@ -39,8 +44,14 @@ class KernelFormulas:
             axis, *others = self._depends(guide) - {"x"}
             by_axis.setdefault("moving" if others else axis, []).append(guide)
         self._guides = {axis: self._sampler(found) for axis, found in by_axis.items()}
-        in_t = [switch for switch in switches if self._depends(switch) == {"t"}]
-        self.breaks = self._marks(self._sampler(in_t)(np.empty((0, 1)))) if in_t else np.empty(0)
+        self.breaks, self.shortest_lag = self._switching(switches, "t"), 0.0
+        self.window = float(self._switching(switches, "lag").max(initial=0))
+        if any(switches_in_time(formula) - {frozenset(["lag"])} for formula in formulas):
+            self.window = math.inf
+
+    def _switching(self, switches: list[Expr], axis: str) -> Array:
+        chosen = [switch for switch in switches if self._depends(switch) == {axis}]
+        return self._marks(self._sampler(chosen)(np.empty((0, 1)))) if chosen else np.empty(0)
 
     def _sampler(self, formulas: list[Expr]) -> Callable[[Array], OfTimes]:
         def is_field(node: Expr) -> bool:
@@ -74,7 +85,7 @@ class KernelFormulas:
             self._marks(self._guides[axis](features)) if axis in self._guides else np.empty(0) for axis in _AXES
         )
         moving = self._guides["moving"](features) if "moving" in self._guides else None
-        return Kernels(self.values(features), t, s, lag, moving)
+        return Kernels(self.values(features), t, s, lag, moving, self.shortest_lag, self.window)
 
     def _marks(self, sample: OfTimes) -> Array:
         """Of guides that each depend on one of t, s and the lag."""
@@ -93,4 +104,7 @@ def joined(families: Sequence[Kernels]) -> Kernels:
 
     moving = [family.moving_guides for family in families if family.moving_guides]
     values = stacked([family.values for family in families])
-    return Kernels(values, merged("t"), merged("s"), merged("lag"), stacked(moving) if moving else None)
+    shortest, window = (max(getattr(family, name) for family in families) for name in ("shortest_lag", "window"))
+    return Kernels(
+        values, merged("t"), merged("s"), merged("lag"), stacked(moving) if moving else None, shortest, window
+    )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from kirchfrac.errors import InputError
+from kirchfrac.errors import InputError, warn
 from kirchfrac.forms.coupling import Coupling, Operator, Remembered
 from kirchfrac.forms.kernel_samples import KernelFormulas, joined
 from kirchfrac.forms.mixed_kernel import MixedKernel
@@ -16,8 +16,9 @@ from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.grids import thinned
 from kirchfrac.fractional.merging import report_exact_sum
 from kirchfrac.fractional.panels import Kernels
+from kirchfrac.fractional.singular import singularity
 from kirchfrac.fractional.volterra import Quadrature
-from kirchfrac.symbolic.separation import is_one, separated, switches_in_time
+from kirchfrac.symbolic.separation import is_one, separated
 from kirchfrac.symbolic.symbols import Expr, Time
 
 
@@ -59,12 +60,13 @@ class MemoryOperator:
             for kernel, parts in others.items()
         ]
         self._factors = KernelFormulas(list(products), lag, T)
-        self._check_finite(thinned(future, 64), " or ".join(f"memory.{name}" for name in coefficients))
-        self.compresses = fast and self._prepare_compression([*products, *others], future)
+        self._formulas = [self._factors, *(kernel.formulas for kernel in self._mixed)]
+        self._look_at_lag_zero(thinned(future, 64), " or ".join(f"memory.{name}" for name in coefficients))
+        self.compresses = fast and self._prepare_compression(future)
         families = [self._factors.kernels(np.empty((0, 1)))] if products else []
         self.kernels = joined([*families, *(kernel.kernels() for kernel in self._mixed)])
         self.kernels.learn_cuts(T)
-        self.breaks = np.concatenate([self._factors.breaks, *(kernel.formulas.breaks for kernel in self._mixed)])
+        self.breaks = np.concatenate([formulas.breaks for formulas in self._formulas])
 
     def _operator(self, parts: list[_Component]) -> Operator:
         if len(parts) == 1 and parts[0].plain_matrix and is_one(parts[0].coefficient):
@@ -72,11 +74,14 @@ class MemoryOperator:
         assembler = self._assembler
         return Operator(assembler.matrix(assembler.form(_summed(parts) * assembler.dx)), _is_symmetric(parts))
 
-    def _prepare_compression(self, kernels: list[Expr], future: Array) -> bool:
-        if any(map(switches_in_time, kernels)):  # no few nodes can stand for a switch that moves among them
+    def _prepare_compression(self, future: Array) -> bool:
+        # No few nodes can stand for a switch that moves among them, so only the past beyond a window is merged.
+        if max(formulas.window for formulas in self._formulas) > future[-1] / 2:
             report_exact_sum("it switches, jumps or kinks in t or s")
             return False
-        if not np.isfinite(self._samples(future[-1:], np.zeros(1))).all():  # its largest value would hide the others
+        if not np.isfinite(
+            self._samples(future[-1:], np.zeros(1), future[-1:])
+        ).all():  # its largest value would hide the others
             report_exact_sum("it is not finite at s = 0")
             return False
         if not all(kernel.separate(future) for kernel in self._mixed):
@@ -84,16 +89,27 @@ class MemoryOperator:
             return False
         return True
 
-    def _samples(self, t: Array, s: Array) -> Array:
-        factors = self._factors.values(np.empty((0, 1)))(t, s, t - s)
-        return np.concatenate([factors, *(kernel.samples(t, s) for kernel in self._mixed)])
+    def _samples(self, t: Array, s: Array, lag: Array) -> Array:
+        factors = self._factors.values(np.empty((0, 1)))(t, s, lag)
+        return np.concatenate([factors, *(kernel.samples(t, s, lag) for kernel in self._mixed)])
 
-    def _check_finite(self, times: Array, names: str) -> None:
-        if not (finite := np.isfinite(self._samples(times, times)).all(axis=0)).all():
+    def _look_at_lag_zero(self, times: Array, names: str) -> None:
+        if not (found := singularity(self._samples, times)):
+            return
+        if not found.shortest:
+            raise InputError(f"{names} is undefined or infinite for s near t = {found.t:g}. Check its formula there.")
+        if found.power > 1 - 1e-9:
             raise InputError(
-                f"{names} is singular or undefined at s = t = {times[~finite][0]:g}. The quadrature rule "
-                "needs a kernel that is finite there: shift it, as in (t - s + 1e-3) ** -0.5."
+                f"{names} is too singular: at t = {found.t:g} it grows like (t - s)^-{found.power:.4g}, whose integral "
+                "up to s = t is infinite. The power must be below 1."
             )
+        if found.doubt > 1e-8:
+            warn(
+                f"{names} mixes growths that are too near 1 / (t - s) to be told apart in double precision, so its "
+                "integral may be off in the fifth digit or sooner. Keep all powers but one below 0.95."
+            )
+        for formulas in self._formulas:
+            formulas.shortest_lag = found.shortest
 
     def remembered(self, rule: Quadrature, times: Array, last_stage: float, start: Array) -> Remembered:
         """The integrals up to `times`, in a step from the values `start`, over the past that `rule` holds."""

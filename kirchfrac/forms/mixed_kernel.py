@@ -54,9 +54,9 @@ class MixedKernel:
     def sample_count(self) -> int:
         return self._points.shape[1]
 
-    def samples(self, t: Array | float, s: Array) -> Array:
+    def samples(self, t: Array, s: Array, lag: Array) -> Array:
         """The kernel at the chosen points x, along a new first axis."""
-        return self._values(self._points, t, s)
+        return self.formulas.values(self._points)(t, s, lag)
 
     def kernels(self) -> Kernels:
         """At the chosen points: the x_k, then those for the check."""
@@ -131,6 +131,8 @@ class MixedKernel:
         """
         features, comm = self._features(), self._assembler.comm
         t, s = _time_pairs(future)
+        if self.formulas.shortest_lag:
+            s = np.minimum(s, t * (1 - 1e-14))
         pool = self._points
         for _ in range(_ROUNDS):
             values = self._values(pool, t, s)

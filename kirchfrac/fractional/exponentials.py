@@ -1,14 +1,17 @@
-"""Sums of exponentials that stand in for a power of time."""
+"""Sums of exponentials that stand in for powers of time."""
 
+import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
-from scipy.special import exprel, hyp1f1, ive
+from scipy.special import exprel, hyp1f1, ive, rgamma
 
 from kirchfrac.errors import SolveError
 from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.gauss import gauss_rule
+from kirchfrac.fractional.legendre import Lagrange
 
 TOLERANCE = 1e-10  # relative, at every lag
 
@@ -16,6 +19,8 @@ _SPACING = 0.36  # of log(rate); the trapezoidal rule errs by about exp(-pi^2 / 
 _DECAYED = 26.0  # a mode with rate * lag beyond this is below the tolerance
 _SLOW = 6.0  # modes with rate * horizon below this are merged into a few
 _MERGED_MODES = 8
+_TAIL = _SLOW * np.exp(-_SPACING * np.arange(1, 120))
+_CHEBYSHEV = np.sin(np.pi * (np.arange(16) + 0.5) / 32) ** 2
 _STEEP = 1e9  # rate * step, beyond which SciPy's Bessel functions give up and two terms are exact
 
 
@@ -49,34 +54,48 @@ class Exponentials:
 
 
 class PowerSum:
-    """lag^-alpha / Gamma(1 - alpha) as a sum of exponentials, for lags up to `horizon`.
+    """The sum of weight * lag^-order / Gamma(1 - order) over the `terms`, as exponentials, for lags up to `horizon`.
 
-    The rates come from the trapezoidal rule for Gamma(alpha) lag^-alpha = int exp(alpha y - lag e^y) dy.
-    They lie on one lattice, so a shorter lag only adds faster modes to the end of the list.
+    The rates come from the trapezoidal rule for Gamma(order) lag^-order = int exp(order y - lag e^y) dy. They lie on
+    one lattice, so all orders share them, and a shorter lag only adds faster modes to the end of the list.
+
+    The lattice's endless tail of slow modes is merged into a Gauss rule. With `any_order`, it is interpolated instead,
+    which takes twice as many modes but gives the same rates whatever the terms are.
     """
 
-    def __init__(self, alpha: float, horizon: float) -> None:
-        self._alpha, self._horizon = alpha, horizon
-        self._slow_rates, self._slow_weights = _merged_slow_modes(alpha)
+    def __init__(self, terms: Mapping[float, float], horizon: float, *, any_order: bool = False) -> None:
+        self._orders, weights = np.array(list(terms.items())).T
+        self._horizon, self._exact = horizon, weights * rgamma(1 - self._orders)
+        orders = self._orders
+        self._factors = _SPACING * weights * np.sin(np.pi * np.minimum(orders, 1 - orders)) / np.pi * horizon**-orders
+        tail = _TAIL[:, None] ** orders
+        tail[-1] /= -np.expm1(-orders * _SPACING)  # all slower modes: a geometric series
+        if any_order:
+            self._slow_rates, self._slow_weights = _SLOW * _CHEBYSHEV, tail @ self._factors @ _interpolation()
+        else:
+            self._slow_rates, self._slow_weights = gauss_rule(_TAIL, tail @ self._factors, _MERGED_MODES)
         self._checked_down_to = math.inf
+
+    def first(self, count: int) -> Exponentials:
+        """So many of the modes, unchecked."""
+        fast = _SLOW * np.exp(_SPACING * np.arange(max(count - len(self._slow_rates), 0)))
+        weights = np.concatenate([self._slow_weights, fast[:, None] ** self._orders @ self._factors])
+        return Exponentials(np.concatenate([self._slow_rates, fast])[:count] / self._horizon, weights[:count])
 
     def down_to(self, shortest: float) -> Exponentials:
         """The modes needed for lags from `shortest` up, checked against `TOLERANCE`."""
-        alpha, horizon = self._alpha, self._horizon
-        span = math.log(_DECAYED / _SLOW) + math.log(horizon) - math.log(shortest)
-        fast = _SLOW * np.exp(_SPACING * np.arange(math.ceil(span / _SPACING) + 1))
-        weights = np.concatenate([self._slow_weights, _SPACING * fast**alpha])
-        weights *= math.sin(math.pi * min(alpha, 1 - alpha)) / math.pi * horizon**-alpha
-        modes = Exponentials(np.concatenate([self._slow_rates, fast]) / horizon, weights)
+        shortest = min(shortest, self._horizon)
+        span = math.log(_DECAYED / _SLOW) + math.log(self._horizon) - math.log(shortest)
+        modes = self.first(len(self._slow_rates) + math.ceil(span / _SPACING) + 1)
         if shortest < self._checked_down_to / 2:
-            self._check(modes, shortest, samples=4 * len(weights))
+            self._check(modes, shortest, samples=4 * len(modes.rates))
             self._checked_down_to = shortest
         return modes
 
     def _check(self, modes: Exponentials, shortest: float, samples: int) -> None:
         lags = np.geomspace(shortest, self._horizon, samples)
         total = np.exp(-np.outer(lags, modes.rates)) @ modes.weights
-        error = np.abs(total * lags**self._alpha * math.gamma(1 - self._alpha) - 1).max()
+        error = np.abs(total / (lags[:, None] ** -self._orders @ self._exact) - 1).max()
         if not error <= TOLERANCE:
             raise SolveError(
                 f"The sum of exponentials errs by {error:.1e} for lags from {shortest:g} to "
@@ -84,19 +103,7 @@ class PowerSum:
             )
 
 
-def _merged_slow_modes(alpha: float) -> tuple[Array, Array]:
-    """The Gauss rule for the lattice's endless tail of slow modes, by Lanczos iteration."""
-    rates = _SLOW * np.exp(-_SPACING * np.arange(1, 120))
-    weights = _SPACING * rates**alpha
-    weights[-1] /= -math.expm1(-alpha * _SPACING)  # all slower modes: a geometric series
-    basis = [np.sqrt(weights / weights.sum())]
-    diagonal, off_diagonal = [], []
-    for _ in range(_MERGED_MODES):
-        vector = rates * basis[-1]
-        diagonal.append(vector @ basis[-1])
-        for earlier in 2 * basis:
-            vector -= (vector @ earlier) * earlier
-        off_diagonal.append(np.linalg.norm(vector))
-        basis.append(vector / off_diagonal[-1])
-    nodes, vectors = eigh_tridiagonal(diagonal, off_diagonal[:-1])
-    return nodes, weights.sum() * vectors[0] ** 2
+@functools.cache
+def _interpolation() -> Array:
+    """From values at the Chebyshev points to those at the rates of the tail."""
+    return Lagrange(_CHEBYSHEV)(_TAIL / _SLOW)

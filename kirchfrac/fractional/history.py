@@ -14,7 +14,7 @@ from kirchfrac.errors import InputError
 from kirchfrac.fractional import legendre
 from kirchfrac.fractional.arrays import Array, Stack, State
 from kirchfrac.fractional.exponentials import Exponentials
-from kirchfrac.fractional.kernels import Kernel, StepIntegrals
+from kirchfrac.fractional.kernels import Kernel, StepIntegrals, VaryingKernel
 
 # Slopes are folded into the modes about this many at a time, which makes it a matrix-matrix product.
 _BLOCK = 24
@@ -63,7 +63,9 @@ class History:
     If the steps will follow a known `grid`, a whole block of steps is prepared at once.
     """
 
-    def __init__(self, kernel: Kernel, formula: Formula, length: int, *, fast: bool, grid: Array | None = None) -> None:
+    def __init__(
+        self, kernel: Kernel | VaryingKernel, formula: Formula, length: int, *, fast: bool, grid: Array | None = None
+    ) -> None:
         self._kernel, self._formula, self._fast, self._nodes = kernel, formula, fast, formula.nodes
         self._stages = p = len(formula.nodes)
         # P_k(node * x) = sum_l restrictions[node, l, k] P_l(x)
@@ -82,26 +84,40 @@ class History:
     def stored_vectors(self) -> int:
         return len(self._stack) + self._stages * len(self._ahead)
 
-    def split(self, t: float) -> tuple[Array, Array]:
-        """For a step to `t`, the derivative by stage is `lead @ slopes + past`. Returns both; changes nothing."""
+    def split(self, t: float, stages: Array | None = None) -> tuple[Array, Array]:
+        """For a step to `t`, the derivative by stage is `lead @ slopes + past`. Returns both; changes nothing.
+
+        A kernel that varies is read at the times `stages`.
+        """
         if t in self._ahead:
             lead, recent, share = self._ahead[t]
             past = np.dot(recent, self._stack.rows[len(self._modes.rates) :])
             return lead, np.add(past, share, out=past)
-        times, p = np.append(self._times, t), self._stages
-        steps = times[1:] - times[:-1]
-        reaches = self._nodes * steps[-1]
-        lead = self._own(reaches, steps[-1])
-        if self._kernel.is_local:
-            return lead, self._stack.rows[:p]
-        gaps = (times[-2] - times[1:-1]) + reaches[:, None]
-        weights = self._formula.weights(self._kernel, gaps[:, 1:], steps)
-        modes = self._modes.weights * np.exp(-self._modes.rates * gaps[:, :1])
-        return lead + weights[:, -p:], np.dot(np.concatenate([modes, weights[:, :-p]], axis=1), self._stack.rows)
+        times, kernel = np.append(self._times, t), self._kernel
+        if isinstance(kernel, Kernel):
+            lead, weights = self._weights(kernel, self._modes.weights, times, slice(None))
+            return lead, self._stack.rows[: self._stages] if kernel.is_local else np.dot(weights, self._stack.rows)
+        assert stages is not None
+        frozen = (kernel.at(time, len(self._modes.rates)) for time in stages.tolist())
+        by_stage = [self._weights(*pair, times, slice(i, i + 1)) for i, pair in enumerate(frozen)]
+        lead, weights = map(np.concatenate, zip(*by_stage, strict=True))
+        return lead, np.dot(weights, self._stack.rows)
 
-    def _own(self, reaches: Array, steps: Array) -> Array:
+    def _weights(self, kernel: Kernel, of_modes: Array, times: Array, stages: slice) -> tuple[Array, Array]:
+        """Of the new step's slopes, and of the stored rows."""
+        steps, p = times[1:] - times[:-1], self._stages
+        reaches = self._nodes[stages] * steps[-1]
+        lead = self._own(kernel, reaches, steps[-1], stages)
+        if kernel.is_local:
+            return lead, np.zeros((len(reaches), len(self._stack)))
+        gaps = (times[-2] - times[1:-1]) + reaches[:, None]
+        weights = self._formula.weights(kernel, gaps[:, 1:], steps)
+        modes = of_modes * np.exp(-self._modes.rates * gaps[:, :1])
+        return lead + weights[:, -p:], np.concatenate([modes, weights[:, :-p]], axis=1)
+
+    def _own(self, kernel: Kernel, reaches: Array, steps: Array, stages: slice = slice(None)) -> Array:
         """The weights of a step's own slopes, by stage."""
-        return (self._kernel.integrals(reaches, self._stages)[..., None, :] @ self._restrictions)[..., 0, :] / steps
+        return (kernel.integrals(reaches, self._stages)[..., None, :] @ self._restrictions[stages])[..., 0, :] / steps
 
     def append(self, t: float, slopes: Array) -> None:
         """Accept the step to `t`."""
@@ -138,10 +154,10 @@ class History:
 
     def _look_ahead(self) -> None:
         """The weights of the grid's next block of steps, and the modes' share in each."""
-        modes, p = self._modes, self._stages
+        kernel, modes, p = self._kernel, self._modes, self._stages
         coming = self._grid[np.searchsorted(self._grid, self._times[-1], side="right") :][: self._block]
         self._ahead = {}
-        if not len(coming):
+        if not len(coming) or not isinstance(kernel, Kernel):
             return
         times = np.append(self._times, coming)
         steps = np.diff(times)
@@ -149,10 +165,11 @@ class History:
         gaps = (times[2:-1, None, None] - times[1:-1]) + reaches[..., None]  # by step, stage and earlier end
         is_to_come = np.arange(len(steps) - 1) > np.arange(1, len(steps) - 1)[:, None, None]
         seen = np.where(is_to_come, steps[:-1], gaps)[..., 1:]
-        weights = self._formula.weights(_Before(self._kernel, ~is_to_come[..., 1:]), seen, steps)
+        weights = self._formula.weights(_Before(kernel, ~is_to_come[..., 1:]), seen, steps)
         decayed = modes.weights * np.exp(-np.outer(gaps[..., 0], modes.rates))
         shares = np.matmul(decayed, self._stack.rows[: len(modes.rates)], out=self._ahead_store[: reaches.size])
-        for n, (t, lead) in enumerate(zip(coming.tolist(), self._own(reaches, steps[2:, None, None]), strict=True)):
+        leads = self._own(kernel, reaches, steps[2:, None, None])
+        for n, (t, lead) in enumerate(zip(coming.tolist(), leads, strict=True)):
             known = (n + 2) * p
             self._ahead[t] = lead + weights[n, :, known : known + p], weights[n, :, :known], shares[n * p : (n + 1) * p]
 

@@ -2,12 +2,13 @@
 
 import functools
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Protocol
 
 import numpy as np
 from scipy.special import hyp2f1, rgamma
 
-from kirchfrac.errors import InputError, is_real
 from kirchfrac.fractional import legendre
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.exponentials import Exponentials, PowerSum
@@ -29,37 +30,95 @@ class StepIntegrals(Protocol):
         """The means of k times the step's first `count` Legendre polynomials, along a new last axis."""
 
 
-class Kernel(StepIntegrals, Protocol):
-    """All that a history needs to know of the k in int_0^t k(t - s) u'(s) ds."""
+class Kernel(ABC):
+    """The k in int_0^t k(t - s) u'(s) ds. It has the `StepIntegrals`, which follow from `values` and `integrals`.
 
-    @property
-    def is_local(self) -> bool:
-        """Whether k is concentrated at lag 0, so that no past is kept."""
+    Attributes:
+        is_local: Whether k is concentrated at lag 0, so that no past is kept.
+    """
 
+    is_local = False
+
+    @abstractmethod
+    def values(self, lags: Array) -> Array:
+        """For lags above 0."""
+
+    @abstractmethod
     def integrals(self, reaches: Array, count: int) -> Array:
         """The integrals of k(lag) P_l(1 - lag / reach) from 0 to each reach, for l < count along a new last axis."""
 
+    @abstractmethod
     def exponentials(self, shortest: float) -> Exponentials:
         """k for lags from `shortest` up. A smaller `shortest` may only append modes."""
 
+    def average(self, gaps: Array, steps: Array) -> Array:
+        return self.moments(gaps, steps, 1)[..., 0]
 
-def checked_alpha(alpha: float) -> float:
-    if not is_real(alpha) or not 0 < alpha <= 1:
-        raise InputError(f"alpha must be a number with 0 < alpha <= 1, not {alpha!r}.")
-    return float(alpha)
+    def tilt(self, gaps: Array, steps: Array) -> Array:
+        return self.moments(gaps, steps, 2)[..., 1] / 2
+
+    def moments(self, gaps: Array, steps: Array, count: int) -> Array:
+        lags = gaps[..., None] + steps[..., None] * (1 - legendre.gauss(_FAR_NODES)[0])
+        moments = self.values(lags) @ _far_rule(count)
+        if (near := gaps < _FAR * steps).any():  # from lag 0 to the step's start, less from lag 0 to its end
+            gaps, steps = (np.broadcast_to(each, near.shape)[near] for each in (gaps, steps))
+            reaches = np.array([gaps + steps, gaps])
+            points = (1 + gaps / steps)[:, None] - (reaches / steps)[..., None] * (1 - legendre.gauss(count)[0])
+            weights = self.integrals(reaches, count) @ legendre.analysis(count)
+            whole, gap = (weights[..., None, :] @ legendre.values(points, count))[..., 0, :]
+            moments[near] = (whole - gap) / steps[:, None]
+        return moments
 
 
-class CaputoKernel:
-    """k(lag) = lag^-alpha / Gamma(1 - alpha), for lags up to `horizon`."""
+class VaryingKernel(ABC):
+    """A kernel that changes with the time t at which the derivative is taken, but keeps the rates of its modes."""
 
-    def __init__(self, alpha: float, horizon: float) -> None:
-        self.alpha = alpha
-        self.is_local = alpha == 1
-        self.exponentials = PowerSum(alpha, horizon).down_to
-        self._gamma = math.gamma(2 - alpha)
+    is_local = False
+
+    @abstractmethod
+    def at(self, t: float, modes: int) -> tuple[Kernel, Array]:
+        """The kernel, and the weights of its first `modes`."""
+
+    @abstractmethod
+    def exponentials(self, shortest: float) -> Exponentials:
+        """As for a `Kernel`. Only the rates count."""
+
+
+class PowerKernel(Kernel):
+    """The sum of weight * lag^-order / Gamma(1 - order) for orders in (0, 1], and for lags up to `horizon`."""
+
+    def __init__(self, terms: Mapping[float, float], horizon: float) -> None:
+        self._terms, self._horizon = terms, horizon
+        self._orders, self._weights = np.array(list(terms.items())).T
+        self.is_local = set(terms) == {1}
+
+    def values(self, lags: Array) -> Array:
+        return np.exp(np.log(lags)[..., None] * -self._orders) @ (self._weights * rgamma(1 - self._orders))
 
     def integrals(self, reaches: Array, count: int) -> Array:
-        return reaches[..., None] ** (1 - self.alpha) * _unit_integrals(self.alpha, count)
+        units = np.array([unit_integrals(order, count) for order in self._terms])
+        return reaches[..., None] ** (1 - self._orders) * self._weights @ units
+
+    def exponentials(self, shortest: float) -> Exponentials:
+        return self._sum.down_to(shortest)
+
+    @functools.cached_property
+    def _sum(self) -> PowerSum:
+        return PowerSum(self._terms, self._horizon)
+
+
+class CaputoKernel(PowerKernel):
+    """k(lag) = lag^-alpha / Gamma(1 - alpha), whose first two moments have closed forms."""
+
+    def __init__(self, alpha: float, horizon: float) -> None:
+        super().__init__({alpha: 1.0}, horizon)
+        self.alpha, self._gamma = alpha, math.gamma(2 - alpha)
+
+    def values(self, lags: Array) -> Array:
+        return lags**-self.alpha * rgamma(1 - self.alpha)
+
+    def integrals(self, reaches: Array, count: int) -> Array:
+        return reaches[..., None] ** (1 - self.alpha) * unit_integrals(self.alpha, count)
 
     def average(self, gaps: Array, steps: Array) -> Array:
         return power_difference(gaps, steps, 1 - self.alpha) / self._gamma
@@ -78,19 +137,6 @@ class CaputoKernel:
             tilts[near] = ((gaps + 0.5) * self.average(gaps, unit) - moment) * steps**-alpha
         return tilts
 
-    def moments(self, gaps: Array, steps: Array, count: int) -> Array:
-        alpha, ratios = self.alpha, gaps / steps
-        lags = gaps[..., None] + steps[..., None] * (1 - legendre.gauss(_FAR_NODES)[0])
-        moments = lags**-alpha @ _far_rule(count) * rgamma(1 - alpha)
-        if (near := ratios < _FAR).any():  # from lag 0 to the step's start, less from lag 0 to its end
-            ratios, steps = ratios[near], np.broadcast_to(steps, near.shape)[near]
-            reaches = np.array([ratios + 1, ratios])
-            points = (1 + ratios)[:, None] - reaches[..., None] * (1 - legendre.gauss(count)[0])
-            weights = self.integrals(reaches, count) @ legendre.analysis(count)
-            whole, gap = (weights[..., None, :] @ legendre.values(points, count))[..., 0, :]
-            moments[near] = (whole - gap) * steps[:, None] ** -alpha
-        return moments
-
 
 @functools.cache
 def _far_rule(count: int) -> Array:
@@ -98,9 +144,9 @@ def _far_rule(count: int) -> Array:
     return weights[:, None] * legendre.values(nodes, count)
 
 
-@functools.lru_cache
-def _unit_integrals(alpha: float, count: int) -> Array:
-    """In closed form, which stays regular as alpha goes to 1."""
+@functools.lru_cache(1024)
+def unit_integrals(alpha: float, count: int) -> Array:
+    """Those of `CaputoKernel.integrals` for a reach of 1. In closed form, which stays regular as alpha goes to 1."""
     degrees = np.arange(1, count)
     return np.cumprod([1 / math.gamma(2 - alpha), *((degrees - 1 + alpha) / (degrees + 1 - alpha))])
 

@@ -79,7 +79,7 @@ class MergedNodes:
         for _ in range(_MOST_FITS):
             values = _at(self.kernels, times, np.append(self._witnesses, nodes))
             if not np.isfinite(values).all():
-                self._stop("it is not finite at some later time")
+                self.stop("it is not finite at some later time")
                 return None
             values /= self._scales(values, times)[..., None]
 
@@ -99,7 +99,7 @@ class MergedNodes:
                 return interpolation
             between = times[:-1:2][is_poor, None] + np.outer(np.diff(times[::2])[is_poor], [0.25, 0.5, 0.75])
             times = _with_middles(np.union1d(times[::2], between))
-        self._stop(f"{len(kept)} nodes do not reach the tolerance of {TOLERANCE:g}")
+        self.stop(f"{len(kept)} nodes do not reach the tolerance of {TOLERANCE:g}")
         return None
 
     def _add_witness(self, node: float, weights: Array) -> None:
@@ -110,8 +110,9 @@ class MergedNodes:
             self._witnesses = np.delete(self._witnesses, crowded)
             self._witness_weights = np.delete(self._witness_weights, crowded, axis=1)
 
-    def _stop(self, reason: str) -> None:
-        report_exact_sum(reason)
+    def stop(self, reason: str) -> None:
+        if self._is_merging:
+            report_exact_sum(reason)
         self._is_merging = False
 
     def state(self) -> State:

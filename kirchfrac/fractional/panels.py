@@ -15,11 +15,13 @@ from kirchfrac.errors import SolveError
 from kirchfrac.fractional import legendre
 from kirchfrac.fractional.arrays import Array, Indices
 from kirchfrac.fractional.marks import marks
+from kirchfrac.fractional.singular import OfTimes, innermost
 
 TOLERANCE = 1e-11  # on a panel's integral, relative to that of |b| over the whole past
 NODES = 16
 
 _MOST_PANELS = 400_000
+_OCTAVES = 38  # by which the panel on a singularity is shorter than its interval, so that u is constant on it
 _GAUSS, _WEIGHTS = legendre.gauss(NODES)
 _POINTS = np.concatenate([_GAUSS, [0.0, 1.0]])
 # The ends move inwards by a few floats, off a jump that lies on them.
@@ -31,10 +33,6 @@ _DEFECTS = np.block(
         [legendre.values(_POINTS[-2:], NODES) @ legendre.analysis(NODES) / 4, -np.eye(2) / 4],
     ]
 ).T
-
-# function(t, s, lag): several values along a new first axis. The arguments broadcast. The lag t - s is passed apart,
-# since the difference loses the digits of a short lag at a late time.
-type OfTimes = Callable[[Array, Array, Array], Array]
 
 
 def _no_marks() -> Array:
@@ -49,6 +47,8 @@ class Kernels:
         values: Of the kernels.
         t_marks, s_marks, lag_marks: Sorted places of the features that stay at one t, s or t - s.
         moving_guides: Whose zeros and extrema in s are the other features.
+        shortest_lag: If they are singular at lag 0, the shortest at which they can be evaluated; else 0.
+        window: The longest lag at which they jump or kink.
         lag_cuts: The lag marks, and other lags at which a cut saves halving.
     """
 
@@ -57,10 +57,16 @@ class Kernels:
     s_marks: Array = field(default_factory=_no_marks)
     lag_marks: Array = field(default_factory=_no_marks)
     moving_guides: OfTimes | None = None
+    shortest_lag: float = 0.0
+    window: float = 0.0
     lag_cuts: Array = field(init=False)
 
     def __post_init__(self) -> None:
         self.lag_cuts = self.lag_marks
+
+    @property
+    def is_singular(self) -> bool:
+        return self.shortest_lag > 0
 
     def learn_cuts(self, T: float) -> None:
         """Keep the edges that resolve the kernels at `T`. For a kernel of t - s they serve at all times."""
@@ -118,7 +124,14 @@ def resolved(
 
     def sample(panels: Panels) -> Array:
         t, s, lag = arguments(intervals, panels)
-        return kernels.values(t, s, lag)
+        values = kernels.values(t, s, lag)
+        if kernels.is_singular and len(inner := np.flatnonzero(intervals.gap[panels.interval] + panels.right == 0)):
+            # There the kernel is replaced by its mean. The ends are set off by its error, which a halving must mend.
+            widths = np.maximum(panels.width[inner], 1e-280)
+            integrals, errors = innermost(kernels.values, t[inner, 0], widths, kernels.shortest_lag)
+            values[:, inner] = (integrals / widths)[..., None]
+            values[:, inner, NODES:] += 4 * (errors / widths)[..., None]
+        return values
 
     return refined(
         cut(intervals, *cuts(kernels, intervals, kernels.lag_cuts)), sample, allowed, most_panels + len(groups)
@@ -137,6 +150,10 @@ def cuts(kernels: Kernels, intervals: Intervals, lags: Array) -> tuple[Indices, 
     """For each mark in s or of the `lags` in an interval: the interval, and the distances from its two ends."""
     t, start, gap, length = intervals
     by_lag, from_end = _inside(lags, gap, length)
+    if kernels.is_singular:
+        octaves = np.ldexp(1.0, np.frexp(gap + length)[1][:, None] - np.arange(1, _OCTAVES + 1)) - gap[:, None]
+        is_inside = (octaves > 0) & (octaves < length[:, None]) & (gap < length)[:, None]
+        by_lag, from_end = np.append(by_lag, np.nonzero(is_inside)[0]), np.append(from_end, octaves[is_inside])
     by_s, from_start = _inside(kernels.s_marks, start, length)
     if guides := kernels.moving_guides:
 

@@ -21,6 +21,8 @@ class TrapezoidRule:
 
     def __init__(self, merged: MergedNodes, nodes: Array, initial: Array, coming: Array | None = None) -> None:
         self._merged = merged
+        if merged.kernels.window:
+            merged.stop("it jumps or kinks in t - s")
         self._stack = Stack(len(initial), capacity=2 * BLOCK)
         self._times, self._weights = np.empty(0), np.empty(0)  # of the recent rows
 

@@ -132,33 +132,37 @@ class ProductRule:
         self._stack.extend(values)
         merged.sizes = np.maximum(merged.sizes, self._latest_sizes)
         if merged.is_due(last_stage) and len(self._stack) - len(merged.nodes) > self._merge_at + self._stages:
-            self._merge()
+            # No later time comes closer to a merged node than the last piece's length, or sees it within the window.
+            beyond = int(np.searchsorted(self._edges, last_stage - merged.kernels.window * (1 + 1e-9)))
+            count = min(len(self._edges) - 1, beyond) - 1
+            if count * self._stages + self._shares_ends > self._merge_at:
+                self._merge(count)
 
-    def _merge(self) -> None:
-        """All pieces but the last, so that no later time comes closer to a merged node than its length."""
-        merged, (*_, end, now) = self._merged, self._edges
-        times = merged.times_ahead(now, now - end)
+    def _merge(self, count: int) -> None:
+        """The oldest `count` pieces."""
+        merged, edges, (*_, before, now) = self._merged, self._edges[: count + 1], self._edges
+        times = merged.times_ahead(now, now - before)
         try:
-            found = self._panels_for_all(times)
+            found = self._panels_for_all(times, edges[0], edges[-1])
         except SolveError:  # these pieces are few for the kernel's detail, and cheaper kept as they are
             self._merge_at *= 2
             return
         old = len(merged.nodes)
-        interpolation = merged.merge(np.minimum(self._edges[0] + found.offsets.ravel(), end), times)
+        interpolation = merged.merge(np.minimum(edges[0] + found.offsets.ravel(), edges[-1]), times)
         if interpolation is None:
             return
-        shares = interpolation[:, old:] @ self._against_panels(found)
-        staying = self._stages + self._shares_ends
+        shares = interpolation[:, old:] @ self._against_panels(found, edges)
+        staying = len(self._stack) - old - count * self._stages
         weights = np.zeros((len(interpolation) + staying, len(self._stack)))
-        weights[:-staying, :old], weights[:-staying, old : -self._stages] = interpolation[:, :old], shares
+        weights[:-staying, :old], weights[:-staying, old : old + shares.shape[1]] = interpolation[:, :old], shares
         weights[-staying:, -staying:] = np.eye(staying)
         self._stack.combine(weights)
         self._ahead = {}
-        self._edges, self._merge_at = self._edges[-2:], max(BLOCK, len(interpolation))
+        self._edges, self._merge_at = self._edges[count:], max(BLOCK, len(interpolation))
 
-    def _panels_for_all(self, times: Array) -> Panels:
+    def _panels_for_all(self, times: Array, start: float, end: float) -> Panels:
         """Sorted panels across the pieces to merge, on which the kernels are polynomials at all the `times`."""
-        kernels, start, end = self._merged.kernels, self._edges[0], self._edges[-2]
+        kernels = self._merged.kernels
         each = Intervals(times, np.full_like(times, start), times - end, np.full_like(times, end - start))
         one = Intervals(*(part[:1] for part in each))._replace(gap=np.zeros(1))
         which, from_start, from_end = panels.cuts(kernels, each, kernels.lag_marks)
@@ -179,9 +183,9 @@ class ProductRule:
         found, _ = panels.refined(rough, sample, allowed, _MOST_PANELS_TO_MERGE)
         return found.take(np.lexsort((-found.right, found.left)))
 
-    def _against_panels(self, found: Panels) -> Array:
+    def _against_panels(self, found: Panels, edges: Array) -> Array:
         """The integral of each row's polynomial times the Lagrange polynomial of each Gauss node of the panels."""
-        edges, count = self._edges[:-1], panels.NODES
+        count = panels.NODES
         # Distances back from the end keep the digits of the short panels, which lie there.
         piece_ends, panel_ends = (edges[-1] - edges)[:0:-1], found.right[::-1]
         ends = np.union1d(np.append(piece_ends, edges[-1] - edges[0]), panel_ends)

@@ -59,7 +59,7 @@ class Recorder:
         self._frame_times = frame_times if frame_times or output.every else (0.0, solver.plan.T)
         self._checkpoints, self._has_all_frames = checkpoints, True
         self.series = Series(folder.path / SERIES, solver, probes)
-        self.fields = Fields(folder.path, V, output.fields)
+        self.fields = Fields(folder.path, V, output.fields, ["u", "rate"][: 1 + (solver.system.order.leading > 1)])
         self._last: Level | None = None
         self._saved_at = time.monotonic()
 
@@ -91,9 +91,9 @@ class Recorder:
         output, is_last = self._output, level.t >= self._solver.plan.T
         if level is not self._last:  # a resumed run starts with a level that is written already
             self.series.add()
-            frames = {t: level.at(t) for t in passed(self._frame_times, self._written_up_to(), level.t)}
+            frames = {t: self._solver.fields(t) for t in passed(self._frame_times, self._written_up_to(), level.t)}
             if output.every and (level.n % output.every == 0 or is_last):
-                frames[level.t] = level.u
+                frames[level.t] = self._solver.fields(level.t)
             for t, values in frames.items():
                 self.fields.add(t, values)
             self._last = level

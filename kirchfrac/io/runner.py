@@ -97,7 +97,7 @@ def run(
                 recorder.summarise("failed", str(error))
             raise
         on_rank_0(comm, lambda: adopt_replacement(folder))
-    return result_of(solver.function, recorder.series.rows, solver.stats)
+    return result_of(solver.function, recorder.series.rows, solver.stats, solver.rate())
 
 
 def _where_to_go_on(

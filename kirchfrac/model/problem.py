@@ -12,8 +12,9 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl import classes
 
-from kirchfrac.errors import InputError, positive_integer, warn
-from kirchfrac.fractional.kernels import checked_alpha
+from kirchfrac.errors import InputError, is_real, positive_integer, warn
+from kirchfrac.fractional.orders.order import Order
+from kirchfrac.fractional.orders.powers import as_order
 from kirchfrac.model.conditions import Dirichlet, Flux
 from kirchfrac.runtime.parallel import together
 from kirchfrac.symbolic.coercion import SOLUTION_NAMES, as_expression, parameter_names
@@ -25,7 +26,8 @@ class Memory:
     """The memory term's form, B(t, s, u, v) = (b2 grad u, grad v) - (b1 u, grad v) + (b0 u, v).
 
     Each coefficient is a function of the UFL scalars (t, s) that returns a UFL expression, or is such
-    an expression itself. It must be finite for 0 < s <= t; it is never evaluated for s > t.
+    an expression itself. It must be finite for 0 < s < t, and may grow like (t - s)^-beta with beta < 1. It is
+    never evaluated for s > t.
 
     Attributes:
         b2: A scalar or a matrix. Positive works against diffusion, negative with it.
@@ -39,10 +41,11 @@ class Memory:
 
 
 class Expressions(NamedTuple):
-    """A problem's data as UFL. `initial` may also be a NumPy function of x."""
+    """A problem's data as UFL. `initial` and `initial_rate` may also be NumPy functions of x."""
 
     source: Expr
     initial: Any
+    initial_rate: Any
     diffusion: Expr | None
     memory: dict[str, Expr]
     bcs: tuple[Dirichlet | Flux | fem.DirichletBC, ...]
@@ -54,7 +57,8 @@ class Problem:
 
     Attributes:
         V: A scalar, continuous Lagrange space.
-        alpha: The order of the Caputo derivative, 0 < alpha <= 1.
+        alpha: The order of the Caputo derivative, 0 < alpha <= 2; or a `MultiTerm`, `Tempered`, `Distributed` or
+            `VariableOrder`.
         kirchhoff: M, a positive Python function of one float. None means 1.
         source: f, a number, UFL expression or Function, or a function of the UFL scalar t that returns one.
         initial: u at t = 0, a number, UFL expression, Function or NumPy function of x.
@@ -63,10 +67,11 @@ class Problem:
             boundary. None means u = 0 on all of it.
         diffusion: a, a positive scalar or a symmetric positive definite matrix, in x alone. None means 1.
         quadrature_degree: For the data. None means 2 * degree + 2.
+        initial_rate: u_t at t = 0, given as `initial` is, for an order above 1. None means 0.
     """
 
     V: fem.FunctionSpace
-    alpha: float
+    alpha: float | Order
     _: KW_ONLY
     kirchhoff: Callable[[float], float] | None = None
     source: Any = None
@@ -75,12 +80,14 @@ class Problem:
     bcs: Sequence[Dirichlet | Flux | fem.DirichletBC] | None = None
     diffusion: Any = None
     quadrature_degree: int | None = None
+    initial_rate: Any = None
     _ufl: Expressions = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_space(self.V)
         with together(self.V.mesh.comm):
-            object.__setattr__(self, "alpha", checked_alpha(self.alpha))
+            check_initial_rate(order := as_order(self.alpha), self.initial_rate)
+            object.__setattr__(self, "alpha", order if order is self.alpha else order.leading)
             if self.kirchhoff is not None and not _is_python_function(self.kirchhoff):
                 raise InputError(
                     f"kirchhoff must be a Python function such as `lambda s: 1 + s`, not {self.kirchhoff!r}."
@@ -98,14 +105,25 @@ class Problem:
         mesh = self.V.mesh
         t = time_symbols(mesh, "t")
         tensors = ((), (mesh.geometry.dim, mesh.geometry.dim))
-        initial = 0 if self.initial is None else self.initial
         diffusion = self.diffusion
         return Expressions(
             source=as_expression("source", 0 if self.source is None else self.source, mesh, of=t),
-            initial=initial if _is_python_function(initial) else as_expression("initial", initial, mesh),
+            initial=self._at_the_start("initial", self.initial),
+            initial_rate=self._at_the_start("initial_rate", self.initial_rate),
             diffusion=None if diffusion is None else as_expression("diffusion", diffusion, mesh, shapes=tensors),
             memory=memory_expressions(self.memory, self.V),
             bcs=checked_conditions(self.bcs, self.V),
+        )
+
+    def _at_the_start(self, name: str, value: Any) -> Any:
+        return value if _is_python_function(value) else as_expression(name, 0 if value is None else value, self.V.mesh)
+
+
+def check_initial_rate(order: Order, initial_rate: Any) -> None:
+    if order.leading <= 1 and initial_rate is not None and not (is_real(initial_rate) and initial_rate == 0):
+        raise InputError(
+            f"initial_rate needs an order above 1, and the highest here is {order.leading:g}: then the equation "
+            "itself gives the rate. Leave it out, or raise alpha."
         )
 
 

@@ -13,9 +13,11 @@ from kirchfrac.schemes.scheme import Scheme
 class L1(Scheme):
     """D u(t_n) = sum_j k_nj (u^j - u^(j-1)), with k_nj the kernel's mean over step j."""
 
+    takes_any_order = True
+
     @property
     def order(self) -> float:
-        return 2 - self.alpha
+        return max(2 - self.alpha, 1)  # above 1, the rate is a backward difference
 
     def truncation(self) -> tuple[float, int]:
         return -float(zeta(self.alpha - 1)) / math.gamma(2 - self.alpha), 2

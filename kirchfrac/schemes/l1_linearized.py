@@ -12,6 +12,7 @@ class L1Linearized(L1):
     """The coefficient is M(|grad u~|^2), with u~ = u^(n-1) + tau_n / tau_(n-1) (u^(n-1) - u^(n-2))."""
 
     memory_rule = TrapezoidRule
+    takes_any_order = False
 
     def explicit_coefficient(self, last: Level, t: float, kirchhoff: Callable[[Array], float]) -> float:
         return kirchhoff(last.u + (t - last.t) / last.step * last.increment)

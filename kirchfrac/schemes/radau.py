@@ -36,6 +36,7 @@ class Collocation(Scheme):
     """D u(t) = sum over steps j and degrees k of slopes_j[k] times the mean of kernel(t - s) P_k(s) on step j."""
 
     lands_on_outputs = False
+    takes_any_order = True
 
     def __init__(self, alpha: float, degree: int) -> None:
         super().__init__(alpha)
@@ -47,7 +48,9 @@ class Collocation(Scheme):
 
     @property
     def order(self) -> float:
-        return self.degree + 1 - self.alpha
+        if self.alpha <= 1:
+            return self.degree + 1 - self.alpha
+        return min(self.degree + 2 - self.alpha, 2 * self.degree - 1)
 
     def truncation(self) -> tuple[float, int]:
         """Only that of degree 1 is used: a higher one shows its error in its own top coefficient."""

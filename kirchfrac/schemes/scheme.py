@@ -28,6 +28,10 @@ class Level(NamedTuple):
         """u^n - u^(n-1)."""
         return self.slopes[0]
 
+    def rate_weights(self, times: Array) -> Array:
+        """For times in the last step, u'(times) = rate_weights @ slopes."""
+        return legendre.values(1 - (self.t - times) / self.step, len(self.slopes)) / self.step
+
     def weights(self, times: Array) -> Array:
         """For times in the last step, u(times) = u + weights @ slopes."""
         weights = legendre.integrals(1 - (self.t - times) / self.step, len(self.slopes))
@@ -47,11 +51,14 @@ class Scheme(ABC):
         offset: With one stage, it lies at t_n - offset * tau_n.
         memory_rule: How the memory integral is taken.
         lands_on_outputs: Whether adaptive steps end at the output times, or those come from the polynomial.
+        takes_any_order: Or only a number up to 1.
+        alpha: The leading order.
     """
 
     offset = 0.0
     memory_rule: type[MemoryRule] = ProductRule
     lands_on_outputs = True
+    takes_any_order = False
 
     def __init__(self, alpha: float) -> None:
         self.alpha = alpha

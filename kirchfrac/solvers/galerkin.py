@@ -6,7 +6,7 @@ own, memory aside. With several it only stands in for it, so a rough solve is en
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -102,10 +102,10 @@ class GalerkinSolver:
         reduction = 1e-2 if len(m) > 1 else 1e-7  # with one stage, the steps are to be the same on any ranks
         return self._linear.solve(*shifts, self._linear.free_part(force), reduction)
 
-    def response(self, k: float, m: float, force: Array) -> float:
-        """The L2 norm of the w in the subspace with (k mass + m stiffness) w = force."""
+    def response(self, force: Array, gain: Callable[[Array], Array]) -> float:
+        """The L2 norm of the w in the subspace whose modes are those of `force` times `gain`(their eigenvalue)."""
         space = self._subspace
-        return math.hypot(*(space.amplitudes(force) / (k + m * space.eigenvalues)))
+        return math.hypot(*(space.amplitudes(force) * gain(space.eigenvalues)))
 
     def _matrices(self, equation: StepEquation) -> _Matrices:
         lead, relief, others = equation.lead, np.zeros(equation.lead.shape), []
@@ -216,8 +216,8 @@ class _Iterate:
         self.force = linear.free_part(equation.load.copy())
         self._load_squared = np.vdot(self.force, self.force)
         self.force -= self._assembler.products(self._operators.mass, equation.past)
-        if global_sum(self._assembler.comm, np.count_nonzero(equation.boundary)):
-            lift = np.zeros(equation.past.shape)
+        if equation.guess is not None or global_sum(self._assembler.comm, np.count_nonzero(equation.boundary)):
+            lift = np.zeros(equation.past.shape) if equation.guess is None else equation.guess.copy()
             lift[:, linear.fixed] = equation.boundary
             self.move(lift)
 

@@ -10,18 +10,44 @@ import numpy as np
 from dolfinx import fem
 
 from kirchfrac.errors import InputError, warn
+from kirchfrac.forms.assembly import Assembler
 from kirchfrac.forms.boundary import Boundary
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.runtime.parallel import together
+from kirchfrac.runtime.parallel import global_sum, together
 from kirchfrac.solvers.linear import LinearSolver
 from kirchfrac.solvers.projection import Projector, as_field
 from kirchfrac.symbolic.separation import Dependence, lowered, may_jump_in_space
+from kirchfrac.symbolic.symbols import Expr
 from kirchfrac.symbolic.tape import Evaluator
 
 logger = logging.getLogger(__name__)
 
 _MISMATCH = 1e-6  # relative; mesh files often hold only seven digits
 _RITZ_GONE_WRONG = 10.0  # times the L2 projection's error; smooth data gives 2 to 4
+
+
+def initial_rates(rate: Any, linear: LinearSolver) -> Array:
+    """The L2 projection of `rate`. Its boundary values need not be the rates of the Dirichlet data. Collective."""
+    assembler = linear.operators.assembler
+    rate = as_field("initial_rate", rate, assembler.V)
+    nodal, is_exact = _nodal(rate, assembler)
+    if is_exact:
+        _check_finite("initial_rate", nodal, assembler)
+        return nodal
+    return Projector(linear, "initial_rate").l2(rate, np.nan_to_num(nodal[linear.fixed], posinf=0, neginf=0))
+
+
+def _nodal(field: Expr, assembler: Assembler) -> tuple[Array, bool]:
+    """The interpolant, and whether it is the field itself."""
+    if "x" not in Dependence()(field):
+        return np.full(assembler.size, Evaluator([lowered(field)])(0.0)[0]), True
+    is_in_space = isinstance(field, fem.Function) and field.function_space == assembler.V
+    return (field.x.array if is_in_space else assembler.interpolate(field))[: assembler.size].copy(), is_in_space
+
+
+def _check_finite(name: str, values: Array, assembler: Assembler) -> None:
+    if global_sum(assembler.comm, not np.isfinite(values).all()):
+        raise InputError(f"{name} is not finite everywhere in the domain. Check its values.")
 
 
 def initial_values(initial: Any, linear: LinearSolver, walls: Boundary, times: Array) -> Array:
@@ -32,17 +58,12 @@ def initial_values(initial: Any, linear: LinearSolver, walls: Boundary, times: A
     """
     assembler, boundary = linear.operators.assembler, walls.values(0.0)
     u0, projector = as_field("initial", initial, assembler.V), Projector(linear, "initial")
-    is_uniform = "x" not in Dependence()(u0)
-    is_in_space = isinstance(u0, fem.Function) and u0.function_space == assembler.V
-    if is_uniform:
-        nodal = np.full(assembler.size, Evaluator([lowered(u0)])(0.0)[0])
-    else:
-        nodal = (u0.x.array if is_in_space else assembler.interpolate(u0))[: assembler.size].copy()
+    nodal, is_exact = _nodal(u0, assembler)
     with together(assembler.comm):
         if not np.isfinite(boundary).all():
             raise InputError("A Dirichlet value in bcs is not finite at t = 0. Check its formula.")
-        if (is_uniform or is_in_space) and not np.isfinite(nodal).all():
-            raise InputError("initial is not finite everywhere in the domain. Check its values.")
+    if is_exact:
+        _check_finite("initial", nodal, assembler)
 
     # A formula such as sin(x) / x may be undefined at a node and still have a projection.
     gap, size = (
@@ -56,7 +77,7 @@ def initial_values(initial: Any, linear: LinearSolver, walls: Boundary, times: A
             "grid or Adaptive steps, or make initial match bcs."
         )
         return projector.l2(u0, boundary)
-    if is_uniform or is_in_space:
+    if is_exact:
         nodal[linear.fixed] = boundary
         return nodal
 

@@ -13,6 +13,7 @@ class StepEquation(NamedTuple):
         mass @ (lead @ w + past)[i] + m[i] * stiffness @ (start + w[i]) = load[i] + the couplings' share.
 
     Unless a scheme supplies m, m[i] is M(|grad(start + w[i])|^2). Arrays have a row for each stage, `start` aside.
+    The search for w starts from `guess`, or else from zero.
     """
 
     times: Array
@@ -22,6 +23,7 @@ class StepEquation(NamedTuple):
     load: Array
     boundary: Array
     couplings: list[Coupling]
+    guess: Array | None = None
 
 
 class StepSolution(NamedTuple):

@@ -98,7 +98,7 @@ class BetweenStages:
     @np.errstate(all="ignore")
     def _error_at(self, attempt: Attempt, t: float, lasts: float) -> float:
         system, (_, level, equation, solution) = self._system, attempt
-        assembler, operators, alpha = system.assembler, system.operators, system.problem.alpha
+        assembler, operators, persistence = system.assembler, system.operators, system.persistence(level.t, lasts)
         defect = self._forcing(attempt, t) - self._expected(attempt, t)
         with timed(assembler.stats, "source"):
             missed = np.abs(system.boundary.values(t) - level.at(t)[system.linear.fixed])
@@ -111,7 +111,9 @@ class BetweenStages:
             return on_walls
         effect /= size * system.root_volume
         decay = level.kirchhoff * max(assembler.dot(effect, assembler.times(operators.stiffness, effect)), 0.0)
-        return on_walls + size * (level.step**-alpha + decay) / (lasts**-alpha + decay)
+        return on_walls + size * float(
+            (persistence.symbol(1 / level.step) + decay) / persistence.resistance(np.array(decay))
+        )
 
     def _forcing(self, attempt: Attempt, t: float) -> Array:
         """The load and the memory term."""
@@ -147,8 +149,8 @@ class BetweenStages:
         if not (system.memory and self._evolution.scheme.memory_rule.is_explicit and last.n):
             return 0.0
         defect = system.memory.at(level.t, level.t, level.u) - system.memory.at(level.t, last.t, last.u)
-        response = system.galerkin.response(level.t**-system.problem.alpha, level.kirchhoff, defect * level.step / 2)
-        return response / system.root_volume if math.isfinite(response) else math.inf
+        response = system.response(defect * level.step / 2, system.persistence(level.t, level.t), level.kirchhoff)
+        return response if math.isfinite(response) else math.inf
 
     def state(self) -> State:
         return {"ends": self._ends}

@@ -14,6 +14,7 @@ from kirchfrac.fractional.arrays import State, part, prefixed
 from kirchfrac.fractional.grids import SHORTEST_STEP
 from kirchfrac.runtime.stats import timed
 from kirchfrac.schemes.radau import Collocation
+from kirchfrac.schemes.scheme import Level
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.between import BetweenStages
 from kirchfrac.stepping.estimate import estimate_for
@@ -27,6 +28,7 @@ _MOST_STEPS_AT_FLOOR = 2000
 _MOST_FAILURES = 30  # of the solvers, in one step
 _SOLVER_NOISE = 1e-10
 _SOLVER_SHARE = 0.25  # of the tolerance
+_OVERRATED = 3.0
 _SCOUT_DEGREE, _SCOUTS, _SCOUT_STEPS = 3, 6, 200
 
 
@@ -42,7 +44,7 @@ class AdaptiveControl:
         switches = [*system.signals.breaks, *(system.memory.breaks if system.memory else ())]
         self._breaks = sorted({0.0, *settings.breaks, *self._add_stops(map(float, switches))})
         self._step = 1e-6 * settings.T
-        self._largest = system.size(evolution.level.u)
+        self._largest = self._reached = system.size(evolution.level.u)  # the former may be foreseen
         self._last_error = 0.0  # against the tolerance; zero if it says nothing of the coming step
         self._steps_at_floor = 0
         self._has_warned = False
@@ -68,6 +70,7 @@ class AdaptiveControl:
         self._check_progress()
         attempt, is_met = self._accepted()
         self._note_floor(not is_met, attempt.level.t)
+        self._check_foresight(attempt.level)
         return attempt
 
     def _accepted(self) -> tuple[Attempt, bool]:
@@ -87,7 +90,8 @@ class AdaptiveControl:
                     raise
                 self._step = self._on_lattice(step / 4)
             else:
-                if error < size / 3:  # even a step that is turned down can show how large u gets
+                # Even a step that is turned down can show how large u gets, unless it may have set a wave adrift.
+                if error < size / 3 and self._system.order.leading <= 1:
                     self._largest = max(self._largest, size - 2.5 * error)
                 ratio = error / self._tolerance if self._tolerance else math.inf if error else 0.0
                 if ratio <= 1 or is_at_floor:
@@ -95,7 +99,7 @@ class AdaptiveControl:
                 self._step = self._on_lattice(step * self._shortening(ratio, step, refused, is_restart))
                 refused = ratio, step
             stats.rejected_steps += 1
-        self._largest = max(self._largest, size)
+        self._largest, self._reached = max(self._largest, size), max(self._reached, size)
         self._plan_next(attempt, ratio, size, is_restart=is_restart, was_refused=bool(refused or failures))
         self._estimate.accept()
         self._between.accept(t)
@@ -105,24 +109,26 @@ class AdaptiveControl:
         """A step to `t`, its error, and the size of u at its end."""
         last, system = self._evolution.level, self._system
         latest = max(t * (1 - 1.5 * _ROUNDING), last.t)  # the data may jump at t
-        attempt = self._evolution.attempt(t, latest, 0.0 if self._is_linear else self._solver_allowance())
+        attempt = self._evolution.attempt(t, latest, 0.0 if self._is_linear else self._solver_allowance(t - last.t))
         lasts = min(t, attempt.level.n * attempt.level.step)  # as if all steps so far had been like this one
         with timed(system.assembler.stats, "solve"), np.errstate(all="ignore"):
             error = self._estimate(last, attempt.level, lasts, is_restart=is_restart)
             error = max(error, self._between(attempt, latest, lasts))
             return attempt, error if math.isfinite(error) else math.inf, system.size(attempt.level.u)
 
-    def _solver_allowance(self) -> float:
+    def _solver_allowance(self, step: float) -> float:
         """A share of the tolerance; less in a small tail, which then keeps its shape."""
         share, level = _SOLVER_SHARE * self._tolerance, self._evolution.level
-        return min(share, max(1e-3 * self._system.size(level.u), 1e-4 * share)) if level.n else share
+        # In a wave, an error in u leaves one of error / step in the rate, which does not fade.
+        fading = (step / self._settings.T / 10) ** max(self._system.order.leading - 1, 0)
+        return fading * (min(share, max(1e-3 * self._system.size(level.u), 1e-4 * share)) if level.n else share)
 
     def _shortening(self, ratio: float, step: float, refused: tuple[float, float] | None, is_restart: bool) -> float:
         order = self._estimate.order
-        power = max(self._system.problem.alpha, 0.5) if is_restart else order
+        power = max(self._system.order.leading, 0.5) if is_restart else order
         if refused and math.isfinite(refused[0]) and math.isfinite(ratio) and step < refused[1]:
             power = math.log(refused[0] / ratio) / math.log(refused[1] / step)  # as seen
-            power = min(max(power, self._system.problem.alpha), order)
+            power = min(max(power, self._system.order.leading), order)
         shortest = 1e-20 if is_restart and refused and math.isfinite(ratio) else 1e-6 if is_restart else 0.1
         return max((0.7 / ratio) ** (1 / power) if ratio < 1e20 else 0.0, shortest)
 
@@ -177,6 +183,14 @@ class AdaptiveControl:
                 f"{complaint}: steps cannot get any shorter. Raise the tolerance, or look for a blow-up there."
             )
 
+    def _check_foresight(self, level: Level) -> None:
+        rtol = self._settings.rtol
+        if level.t >= self._settings.T and rtol and self._largest > _OVERRATED * self._reached:
+            warn(
+                f"rtol = {rtol:g} was taken against a size of {self._largest:.3g}, which a rough run foresaw, but u "
+                f"reached only {self._reached:.3g}. Solve again with tol = {rtol * self._reached:.2g}."
+            )
+
     def _note_floor(self, is_over_tolerance: bool, t: float) -> None:
         """After a jump u moves like lag^alpha, which for small alpha is faster than floats can follow."""
         self._steps_at_floor = self._steps_at_floor + 1 if is_over_tolerance else 0
@@ -188,11 +202,11 @@ class AdaptiveControl:
             )
 
     def state(self) -> State:
-        plan = np.array([self._step, self._largest, self._steps_at_floor, self._last_error])
+        plan = np.array([self._step, self._largest, self._steps_at_floor, self._last_error, self._reached])
         return {"plan": plan, **prefixed("estimate", self._estimate.state()), **self._between.state()}
 
     def restore(self, state: State) -> None:
-        self._step, self._largest, at_floor, self._last_error = state["plan"].tolist()
+        self._step, self._largest, at_floor, self._last_error, self._reached = state["plan"].tolist()
         self._steps_at_floor = int(at_floor)
         self._estimate.restore(part("estimate", state))
         self._between.restore(state)
@@ -204,7 +218,8 @@ def _size_ahead(system: System, settings: Adaptive) -> float:
     One step over the whole run gives a guess, which may be far too large. Rough runs with a tolerance of a fraction
     of the guess then go on until u stands clear of their error.
     """
-    stats, scheme = system.assembler.stats, Collocation(system.problem.alpha, _SCOUT_DEGREE)
+    alpha = system.order.leading
+    stats, scheme = system.assembler.stats, Collocation(alpha, _SCOUT_DEGREE + 2 * (alpha > 1))
     rejected, found, rough = stats.rejected_steps, 0.0, replace(settings, rtol=None, tol=1e-300)
     with suppress(SolveError):  # the run itself will meet it, if it is real
         _, error, size = AdaptiveControl(rough, Evolution(system, scheme))._tried(settings.T, is_restart=True)

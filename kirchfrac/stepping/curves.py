@@ -45,6 +45,16 @@ class Samples(NamedTuple):
         """u @ matrix @ u."""
         return np.maximum((self.weights @ self.system.assembler.gram(matrix, self.rows) * self.weights).sum(axis=1), 0)
 
+    def rate_squared(self) -> Array:
+        """In L2."""
+        system, level = self.system, self.level
+        if not level.n:
+            return np.array([system.operators.norm(system.initial_rate) ** 2])
+        weights = level.rate_weights(self.times)
+        return np.maximum(
+            (weights @ system.assembler.gram(system.operators.mass, level.slopes) * weights).sum(axis=1), 0
+        )
+
     def dot(self, vector: Array) -> Array:
         return self.weights @ global_sum(self.system.assembler.comm, self.rows @ vector)
 

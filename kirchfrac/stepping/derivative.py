@@ -5,11 +5,13 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from kirchfrac.errors import InputError, SolveError, warn
+from kirchfrac.errors import InputError, SolveError, is_real, warn
+from kirchfrac.fractional.derivative import Derivative
 from kirchfrac.fractional.grids import checked_times
-from kirchfrac.fractional.history import History, is_fast
-from kirchfrac.fractional.kernels import CaputoKernel
-from kirchfrac.model.problem import check_scalar_type
+from kirchfrac.fractional.history import is_fast
+from kirchfrac.fractional.orders.order import Order
+from kirchfrac.fractional.orders.powers import as_order
+from kirchfrac.model.problem import check_initial_rate, check_scalar_type
 from kirchfrac.runtime.parallel import global_sum, together
 from kirchfrac.schemes import scheme_named
 from kirchfrac.symbolic.symbols import Expr
@@ -24,18 +26,27 @@ class CaputoDerivative:
     Args:
         u: The Function that the solver writes to, already holding the initial value. It may be on a
             scalar, vector or mixed space, or be one field `w.sub(i)` of a mixed Function.
-        alpha: The order, 0 < alpha <= 1.
+        alpha: The order, of any kind that `Problem` takes.
         times: An increasing array from 0.
         scheme: "l1", or "alikhanov", which needs `at` and `t` in the other terms for its second order.
         history: "fast" or "direct".
+        initial_rate: u_t at t = 0 for an order above 1: a number, or a Function on the space of `u`. None means 0.
 
     Attributes:
         t: A Constant with the time at which the coming step imposes the equation.
         previous: A Function with the last accepted value.
+        rate: A Function with the last accepted u_t, if the order is above 1.
     """
 
     def __init__(
-        self, u: fem.Function, alpha: float, times: ArrayLike, *, scheme: str = "l1", history: str = "fast"
+        self,
+        u: fem.Function,
+        alpha: float | Order,
+        times: ArrayLike,
+        *,
+        scheme: str = "l1",
+        history: str = "fast",
+        initial_rate: fem.Function | float | None = None,
     ) -> None:
         check_scalar_type(PETSc.ScalarType)
         if not isinstance(u, fem.Function) or u.dtype != np.float64:
@@ -51,10 +62,13 @@ class CaputoDerivative:
             self._times, self._scheme = checked_times(times), scheme_named(scheme, alpha)
             if len(self._scheme.nodes) > 1:
                 raise InputError("CaputoDerivative takes scheme='l1' or 'alikhanov', whose steps have one stage.")
-            kernel = CaputoKernel(self._scheme.alpha, self._times[-1])
-            self._history = History(
-                kernel, self._scheme, len(self._past.x.array), fast=is_fast(history), grid=self._times
+            check_initial_rate(order := as_order(alpha), initial_rate)
+            rate = self._checked_rate(0 if initial_rate is None else initial_rate)
+            self._history = Derivative(
+                order, self._times[-1], self._scheme, rate, fast=is_fast(history), grid=self._times
             )
+        self.rate = None if self._history.rate is None else fem.Function(V)
+        self._show_rate()
         self.t, self._lead = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
         self._offset = fem.Constant(V.mesh, self._scheme.offset)
         self._n = 0
@@ -96,8 +110,25 @@ class CaputoDerivative:
         self._n += 1
         self._history.append(self._times[self._n], (values - self.previous.x.array)[None])
         self.previous.x.array[:] = values
+        self._show_rate()
         if self._n + 1 < len(self._times):
             self._prepare()
+
+    def _checked_rate(self, rate: fem.Function | float) -> np.ndarray:
+        count = len(self.previous.x.array)
+        if is_real(rate):
+            return np.full(count, rate, dtype=float)
+        if isinstance(rate, fem.Function) and rate.ufl_element() == self.previous.ufl_element():
+            is_field = len(rate.function_space.component())  # of a mixed Function
+            values = rate.x.array[self._dofs if is_field else slice(None)]
+            is_alike = rate.function_space == self._u.function_space or not is_field
+            if is_alike and rate.function_space.mesh is self._u.function_space.mesh and np.isfinite(values).all():
+                return values
+        raise InputError(f"initial_rate must be a number, or a finite Function on the space of u, not {rate!r}.")
+
+    def _show_rate(self) -> None:
+        if self.rate is not None:
+            self.rate.x.array[:] = self._history.rate
 
     def _report_late_initial_value(self) -> None:
         was_set_late, self._was_set_late = self._was_set_late, False
@@ -122,5 +153,5 @@ class CaputoDerivative:
     def _prepare(self) -> None:
         last, t = self._times[self._n : self._n + 2]
         self.t.value = t - self._scheme.offset * (t - last)
-        lead, past = self._history.split(t)
+        lead, past = self._history.split(t, self.t.value[None])
         self._lead.value, self._past.x.array[:] = lead.item(), past[0]

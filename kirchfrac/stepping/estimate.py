@@ -1,7 +1,6 @@
 """The error of a step, estimated from the shape of u on it.
 
-A fractional equation forgets an error slowly, and one without diffusion never does, so the defects of many steps add
-up. Each defect is therefore also judged as a lasting force, by the change in u that it would cause.
+The defects of many steps add up. So each is also judged as a lasting force, by the change in u that it would cause.
 """
 
 import math
@@ -11,13 +10,13 @@ import numpy as np
 
 from kirchfrac.fractional import legendre
 from kirchfrac.fractional.arrays import Array, State
-from kirchfrac.fractional.history import History
-from kirchfrac.fractional.kernels import CaputoKernel
+from kirchfrac.fractional.derivative import Derivative
+from kirchfrac.fractional.orders.powers import Caputo
 from kirchfrac.schemes.scheme import Level, Scheme
 from kirchfrac.stepping.system import System
 
 # Set so that the errors of the suite of the tolerance stay near tol.
-_TOP_SHARE, _UNRESOLVED_SHARE, _LEAK = 0.4, 2.0, 0.3
+_TOP_SHARE, _UNRESOLVED_SHARE, _LEAK, _RATE_LEAK = 0.4, 2.0, 0.3, 20.0
 
 
 class Estimate(Protocol):
@@ -57,26 +56,30 @@ class TopCoefficient:
     def __init__(self, system: System, scheme: Scheme) -> None:
         self._system, self.order = system, float(p := len(scheme.nodes))
         self._scales = 1 / (4 * np.arange(p) + 2)[-5:]  # from the last slopes to the last coefficients of u
+        self._fractional_part = min(system.order.fractional_part * (10 if scheme.alpha > 1 else 1), 1)
         self._at_restart = max(_miss_of_a_power(scheme), 2.0)  # the latter holds for a jump
 
     def __call__(self, last: Level, level: Level, lasts: float, *, is_restart: bool) -> float:
         system = self._system
         *lower, top = (system.size(slope) * scale for slope, scale in zip(level.slopes[-5:], self._scales, strict=True))
-        if is_restart:
-            return top * self._at_restart
         if not top:
             return 0.0
-        decay = min(max(top / (lower[-1] or top), lower[-1] / (lower[-2] or top) / 2 if len(lower) > 1 else 0.0), 1.0)
-        error = max(top, decay * lower[-1])  # one coefficient may vanish by chance
-        if len(lower) > 3:  # and two may dip below the trend of the others
-            error = max(error, lower[-2] * min(lower[-2] / (max(lower[-4:-2]) or top), 1.0) / 3)
+        persistence = system.persistence(level.t, lasts)
+
+        def lasting(error: float) -> float:
+            defect = level.slopes[-1] * (self._scales[-1] * error / top * persistence.symbol(1 / level.step))
+            return system.response(system.weighed(defect), persistence, level.kirchhoff)
+
+        if is_restart:
+            error = top * self._at_restart
+            return max(error, lasting(error)) if persistence.is_wave else error
+        error, decay, flatness = _tail([*lower, top])
         # Radau's rule integrates the next p - 2 coefficients exactly, which a fractional kernel does only roughly.
-        alpha = system.problem.alpha
-        leak = _LEAK * decay * max(decay ** (self.order - 2), (1 - alpha) / self.order)
-        rate = level.slopes[-1] * (self._scales[-1] * error / top * leak * level.step**-alpha)
+        leak = _LEAK * decay * max(decay ** (self.order - 2), self._fractional_part / self.order)
+        if persistence.is_wave:  # the rate's coefficients are larger, and carry on one degree further
+            leak *= 1 + _RATE_LEAK * self.order * decay
         # Coefficients that hardly fall belong to a swing that the step does not resolve, and understate it.
-        flatness = min(max(top, lower[-1]) / (max(lower[-3:-1]) or top), 1.0) if len(lower) > 1 else decay
-        return max(max(_TOP_SHARE, _UNRESOLVED_SHARE * flatness) * error, system.response(rate, lasts, level.kirchhoff))
+        return max(max(_TOP_SHARE, _UNRESOLVED_SHARE * flatness) * error, lasting(leak * error))
 
     def accept(self) -> None:
         """Each step speaks for itself."""
@@ -88,10 +91,25 @@ class TopCoefficient:
         """There is nothing to keep."""
 
 
+def _tail(sizes: list[float]) -> tuple[float, float, float]:
+    """From the last Legendre coefficients: the top one's trend, and their ratio over one degree and over two.
+
+    Any one of them may vanish by chance, and so may every other one.
+    """
+    *lower, below, top = sizes
+    ratio = min(max(top / (below or top), below / (lower[-1] or top) / 2 if lower else 0.0), 1.0)
+    trend = max(top, ratio * below)
+    if len(lower) > 2:  # the last two may dip together
+        trend = max(trend, lower[-1] * min(lower[-1] / (max(lower[-3:-1]) or top), 1.0) / 3)
+    flatness = min(max(top, below) / (max(lower[-2:]) or top), 1.0) if lower else ratio
+    return trend, math.sqrt(flatness) if len(lower) > 1 else ratio, flatness
+
+
 def _miss_of_a_power(scheme: Scheme) -> float:
     """The largest error of a first step when u is t^alpha, against its top coefficient."""
-    alpha, p, x = min(scheme.alpha, 0.99), len(scheme.nodes), np.geomspace(1e-9, 1, 100)
-    lead, _ = History(CaputoKernel(alpha, 1.0), scheme, 0, fast=False).split(1.0)
+    p, x, whole = len(scheme.nodes), np.geomspace(1e-9, 1, 100), math.ceil(scheme.alpha)
+    alpha = min(max(scheme.alpha, 1.01 * (whole - 1)), whole - 0.01)
+    lead, _ = Derivative(Caputo(alpha), 1.0, scheme, np.empty(0), fast=False).split(1.0, scheme.nodes)
     slopes = np.linalg.solve(lead, np.full(p, math.gamma(1 + alpha)))
     return float(np.abs(legendre.integrals(x, p) @ slopes - x**alpha).max() / abs(slopes[-1]) * (4 * p - 2))
 
@@ -102,7 +120,8 @@ class Curvature:
     order, most_growth = 2.0, 2.0
 
     def __init__(self, system: System, scheme: Scheme) -> None:
-        self._system, (self._constant, self._derivative) = system, scheme.truncation()
+        self._system = system
+        self._constant, self._derivative = scheme.truncation() if scheme.alpha <= 1 else (1.0, 2)
         if self._derivative == 3:
             # Without memory these defects cancel over a swing of u. With it they shift the phase of every swing,
             # and the memory's own lines through u add to them.
@@ -123,8 +142,11 @@ class Curvature:
                 return local
             difference = (difference - ratio**2 * self._second[0]) * spacing
             local = max(local, system.size(difference) / 4)  # on a steep flank, as of a pulse
-        rate = difference * (self._constant * level.step**-system.problem.alpha)
-        lasting = system.response(rate, lasts, level.kirchhoff)
+        if (persistence := system.persistence(level.t, lasts)).is_wave:  # the rate is only a backward difference
+            lasting = system.drift(2 * difference / level.step, persistence, level.kirchhoff)
+        else:
+            defect = difference * (self._constant * persistence.symbol(1 / level.step))
+            lasting = system.response(system.weighed(defect), persistence, level.kirchhoff)
         return max(local, lasting) if math.isfinite(lasting) else math.inf
 
     def accept(self) -> None:

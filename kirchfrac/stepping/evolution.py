@@ -7,8 +7,7 @@ import numpy as np
 from kirchfrac.errors import InputError, SolveError
 from kirchfrac.forms.coupling import Coupling
 from kirchfrac.fractional.arrays import Array, State, part, prefixed, stacked
-from kirchfrac.fractional.history import History
-from kirchfrac.fractional.kernels import CaputoKernel
+from kirchfrac.fractional.derivative import Derivative
 from kirchfrac.fractional.merging import MergedNodes
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.runtime.stats import timed
@@ -36,11 +35,17 @@ class Evolution:
 
     def __init__(self, system: System, scheme: Scheme) -> None:
         self.system, self.scheme, u0, memory = system, scheme, system.initial, system.memory
-        kernel = CaputoKernel(system.problem.alpha, system.T)
-        self._history = History(kernel, scheme, len(u0), fast=system.is_fast, grid=system.grid)
+        self._history = Derivative(
+            system.order, system.T, scheme, system.initial_rate, fast=system.is_fast, grid=system.grid
+        )
         self._before_end, grid = 1 - scheme.nodes, system.grid
         self.remembered = None
         if memory:
+            if memory.kernels.is_singular and scheme.memory_rule.is_explicit:
+                raise InputError(
+                    "memory is singular at s = t, which scheme='l1-linearized' cannot take, as it only samples the "
+                    "kernel. Use scheme='l1' or 'radau'."
+                )
             merged = MergedNodes(memory.kernels, system.T, is_merging=memory.compresses)
             coming = None if grid is None else grid[1:, None] - self._before_end * np.diff(grid)[:, None]
             self.remembered = scheme.memory_rule(merged, scheme.nodes, u0, coming)
@@ -49,6 +54,12 @@ class Evolution:
     @property
     def stored_vectors(self) -> int:
         return self._history.stored_vectors + (len(self.remembered.rows) if self.remembered else 0)
+
+    def rate_at(self, level: Level, t: float) -> Array | None:
+        """u' in the last step of `level`, if the order is above 1. Not collective."""
+        if self._history.rate is None:
+            return None
+        return level.rate_weights(np.array(t)) @ level.slopes if level.n else self.system.initial_rate
 
     @np.errstate(all="ignore")  # values that are not finite are found by the solvers, on all ranks at once
     def attempt(self, t: float, latest: float | None = None, allowed: float = 0.0) -> Attempt:
@@ -67,14 +78,15 @@ class Evolution:
             walls = [system.boundary.values(time) for time in (times.tolist() if reach == 1 else [latest or t])]
             boundary = reach * (stacked(walls) - last.u[system.linear.fixed])
         with timed(stats, "history"):
-            lead, past = self._history.split(t)
+            lead, past = self._history.split(t, times)
         couplings: list[Coupling] = []
         if system.memory and self.remembered:
             with timed(stats, "memory"):
                 load, couplings = system.memory.remembered(self.remembered, times, times[-1], last.u)
                 load += source
         with timed(stats, "solve"):
-            equation = StepEquation(times, lead @ scheme.to_slopes, last.u, past, load, boundary, couplings)
+            guess = None if (rate := self._history.rate) is None else np.outer(scheme.nodes * step, rate)
+            equation = StepEquation(times, lead @ scheme.to_slopes, last.u, past, load, boundary, couplings, guess)
             try:
                 solution = self._solve(equation, t, allowed * system.root_volume)
             except (FloatingPointError, np.linalg.LinAlgError):
@@ -129,13 +141,13 @@ class Evolution:
         return {
             "level.clock": np.array([n, t, step]),
             "level.rows": np.vstack([u, slopes]),
-            **prefixed("caputo", self._history.state()),
+            **self._history.state(),
             **prefixed("memory", self.remembered.state() if self.remembered else {}),
         }
 
     def restore(self, state: State) -> None:
         (n, t, step), rows = state["level.clock"].tolist(), state["level.rows"].copy()
         self.level = Level(int(n), t, rows[0], step, rows[1:], self.system.kirchhoff(rows[0], t))
-        self._history.restore(part("caputo", state))
+        self._history.restore(state, t)
         if self.remembered:
             self.remembered.restore(part("memory", state))

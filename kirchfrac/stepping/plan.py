@@ -11,6 +11,8 @@ from kirchfrac.errors import InputError, is_real, warn
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.grids import checked_times
 from kirchfrac.fractional.history import is_fast
+from kirchfrac.fractional.orders.order import Order
+from kirchfrac.fractional.orders.powers import as_order
 from kirchfrac.model.problem import Problem
 from kirchfrac.runtime.parallel import together
 from kirchfrac.schemes import default_scheme, scheme_named
@@ -39,11 +41,12 @@ class Options:
         comm = problem.V.mesh.comm
         with together(comm):
             checked = _checked_times(times, self.T)
-            name, scheme = _chosen_scheme(self.scheme, checked, problem.alpha)
+            name, scheme = _chosen_scheme(self.scheme, checked, order := as_order(problem.alpha))
+            numbers = order.numbers(checked.T if isinstance(checked, Adaptive) else float(checked[-1]))
             is_fast(self.history)
             solver_options = SolverOptions(self.petsc_options, self.petsc_options_prefix)
         extent = checked if isinstance(checked, Adaptive) else checked.tobytes()
-        settings = (extent, problem.alpha, name, len(scheme.nodes), self.history)
+        settings = (extent, numbers, name, len(scheme.nodes), self.history)
         if comm.allreduce(comm.bcast(settings) != settings):
             raise InputError("times, alpha, scheme and history must be the same on every rank.")
         if isinstance(times, list | tuple) and len(times) == 2:
@@ -87,13 +90,13 @@ def _checked_times(times: ArrayLike | Adaptive | None, T: float | None) -> Array
     return times if isinstance(times, Adaptive) else checked_times(times)  # type: ignore[arg-type]
 
 
-def _chosen_scheme(choice: str | Radau | None, times: Array | Adaptive, alpha: float) -> tuple[str, Scheme]:
+def _chosen_scheme(choice: str | Radau | None, times: Array | Adaptive, order: Order) -> tuple[str, Scheme]:
     adaptive = times if isinstance(times, Adaptive) else None
     if choice is None:
-        choice = default_scheme(is_adaptive=bool(adaptive), is_relative=bool(adaptive and adaptive.rtol))
-    scheme = scheme_named(choice, alpha)
+        choice = default_scheme(order, is_adaptive=bool(adaptive), is_relative=bool(adaptive and adaptive.rtol))
+    scheme = scheme_named(choice, order)
     if choice == "radau" and adaptive:
-        scheme = Collocation(alpha, _cheapest_degree(adaptive.rtol))
+        scheme = Collocation(order.leading, _cheapest_degree(adaptive.rtol))
     return "radau" if isinstance(choice, Radau) else choice, scheme
 
 

@@ -28,6 +28,7 @@ class Step:
     stats: Stats = field(repr=False)
     _values: Array = field(repr=False)
     _function: fem.Function = field(repr=False)
+    _rates: Array | None = field(default=None, repr=False)
     _is_current: bool = field(default=True, repr=False)
 
     @property
@@ -37,6 +38,11 @@ class Step:
         Asking a step that has passed makes a new Function, which is collective.
         """
         return self._function if self._is_current else set_values(self._function.copy(), self._values)
+
+    @property
+    def rate(self) -> fem.Function | None:
+        """u_t, if the order is above 1. Each call makes a new Function, which is collective."""
+        return rate_function(self._function.function_space, self._rates)
 
 
 class Snapshots(Mapping[float, fem.Function]):
@@ -67,6 +73,7 @@ class Result:
         kirchhoff: M(|grad u|^2) at each of the times.
         probes: u by time and probe point.
         snapshots: u at the times asked for.
+        rate: u_t at the last time, if the order is above 1.
     """
 
     u: fem.Function
@@ -75,6 +82,12 @@ class Result:
     kirchhoff: Array
     probes: Array
     snapshots: Mapping[float, fem.Function]
+    rate: fem.Function | None = None
+
+
+def rate_function(V: fem.FunctionSpace, values: Array | None) -> fem.Function | None:
+    """Collective."""
+    return None if values is None else set_values(fem.Function(V, name="rate"), values)
 
 
 def passed(times: Sequence[float], start: float, end: float) -> Sequence[float]:

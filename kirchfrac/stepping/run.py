@@ -25,7 +25,7 @@ from kirchfrac.stepping.curves import Samples, sampled
 from kirchfrac.stepping.evolution import Evolution
 from kirchfrac.stepping.grid import GridControl
 from kirchfrac.stepping.plan import Options, Plan
-from kirchfrac.stepping.results import Result, Snapshots, Step, passed
+from kirchfrac.stepping.results import Result, Snapshots, Step, passed, rate_function
 from kirchfrac.stepping.system import System
 from kirchfrac.stepping.watch import Watches
 
@@ -72,6 +72,15 @@ class Run:
             return ()
         t = self.evolution.level.t
         return tuple(time for time in passed(self._output_times, self._before, t) if time < t)
+
+    def fields(self, t: float) -> Array:
+        """u at a time in the last step, as a row; and below it the rate, if the order is above 1."""
+        level = self.evolution.level
+        return np.array([row for row in (level.at(t), self.evolution.rate_at(level, t)) if row is not None])
+
+    def rate(self) -> fem.Function | None:
+        level = self.evolution.level
+        return rate_function(self.plan.problem.V, self.evolution.rate_at(level, level.t))
 
     def samples(self) -> Samples:
         """Of the last step."""
@@ -131,7 +140,7 @@ def _steps(plan: Plan) -> Generator[Step]:
                 if within:
                     set_values(run.function, u)
                 kirchhoff = level.kirchhoff if t == level.t else run.system.kirchhoff(u, t)
-                yield (step := Step(level.n, t, kirchhoff, run.stats, u, run.function))
+                yield (step := Step(level.n, t, kirchhoff, run.stats, u, run.function, run.evolution.rate_at(level, t)))
                 step._is_current = t >= plan.T
 
 
@@ -180,4 +189,4 @@ def solve(
                     kept[t] = level.at(t)
             before = level.t
     taken, kirchhoff, probed = map(np.concatenate, zip(*curves, strict=True))
-    return Result(run.function, taken, run.stats, kirchhoff, probed, Snapshots(problem.V, kept))
+    return Result(run.function, taken, run.stats, kirchhoff, probed, Snapshots(problem.V, kept), run.rate())

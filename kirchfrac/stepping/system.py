@@ -15,13 +15,15 @@ from kirchfrac.forms.operators import Operators
 from kirchfrac.forms.resolution import warn_if_unresolved
 from kirchfrac.forms.signals import Signals
 from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.orders.powers import as_order
 from kirchfrac.model.conditions import Dirichlet, Flux
 from kirchfrac.model.problem import Problem, coefficient, expressions
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.solvers.galerkin import GalerkinSolver
-from kirchfrac.solvers.initial import initial_values
+from kirchfrac.solvers.initial import initial_rates, initial_values
 from kirchfrac.solvers.linear import LinearSolver
 from kirchfrac.solvers.options import SolverOptions
+from kirchfrac.stepping.persistence import Persistence
 from kirchfrac.symbolic.symbols import Expr, Time, terminals
 
 _SURVEYED = np.sort(np.arange(1, 6) * (math.sqrt(5) - 1) / 2 % 1)  # fractions of T, in step with no period
@@ -44,6 +46,7 @@ class System:
         self.grid = times if isinstance(times, np.ndarray) else None
         future = (np.linspace(0, times, 2049) if self.grid is None else self.grid)[1:]
         self.problem, self.assembler, self.T, self.is_fast = problem, assembler, float(future[-1]), fast
+        self.order = as_order(problem.alpha)
         self.boundary = Boundary(assembler, data.bcs)
         self.operators = Operators(assembler, data.diffusion, is_floating=self.boundary.is_floating)
         self.linear = LinearSolver(self.operators, self.boundary.fixed, options)
@@ -53,6 +56,8 @@ class System:
         memory = MemoryOperator(self.operators, data.memory, future, fast=fast)
         self.memory = None if memory.is_zero else memory
         self.initial = initial_values(data.initial, self.linear, self.boundary, self.T * _SURVEYED)
+        is_wave = self.order.leading > 1
+        self.initial_rate = initial_rates(data.initial_rate, self.linear) if is_wave else np.zeros(assembler.size)
         self.root_volume = self.operators.norm(np.ones(assembler.size))
         fixed = {"diffusion": data.diffusion} | {f"memory.{name}": value for name, value in data.memory.items()}
         self._fixed_data = [(name, now, now.copy()) for name, expr in fixed.items() for now in _arrays(expr)]
@@ -76,10 +81,22 @@ class System:
     def size(self, u: Array) -> float:
         return self.operators.norm(u) / self.root_volume
 
-    def response(self, rate: Array, lasts: float, m: float) -> float:
-        """The size of the change in u if its derivative errs by `rate` for a time, at the coefficient `m`."""
-        force = self.assembler.times(self.operators.mass, rate)
-        return self.galerkin.response(lasts**-self.problem.alpha, m, force) / self.root_volume
+    def persistence(self, t: float, lasts: float) -> Persistence:
+        return Persistence(self.order, t, lasts, self.T)
+
+    def response(self, force: Array, persistence: Persistence, m: float) -> float:
+        """The size of the change in u that a lasting `force` causes, at the coefficient `m`."""
+        return self.galerkin.response(force, lambda each: 1 / persistence.resistance(m * each)) / self.root_volume
+
+    def drift(self, rate: Array, persistence: Persistence, m: float) -> float:
+        """The same, for an error in the rate of a wave."""
+        return (
+            self.galerkin.response(self.weighed(rate), lambda each: persistence.duration(m * each)) / self.root_volume
+        )
+
+    def weighed(self, values: Array) -> Array:
+        """As a force."""
+        return self.assembler.times(self.operators.mass, values)
 
     def check_unchanged(self) -> None:
         """The matrices were assembled once, and the past was compressed for one kernel."""

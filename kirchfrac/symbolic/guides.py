@@ -52,11 +52,18 @@ def in_terms_of_lag(expr: Expr, lag: Time) -> Expr:
     rates: dict[Expr, tuple[float, float] | None] = {}  # d/dt and d/ds, if those are numbers
     for node in unique_post_traversal(expr):
         rates[node] = _rates(node, rates, depends)
-    lines = [
-        node for node, rate in rates.items() if rate and rate[0] and math.isclose(-rate[0], rate[1], rel_tol=1e-15)
-    ]
+    lines = [node for node, rate in rates.items() if rate and _is_of_lag(*rate)]
     symbols = {symbol: lag if symbol.name == "t" else ufl.zero() for symbol in terminals(expr, Time)}
-    return ufl.replace(expr, {line: ufl.replace(line, symbols) for line in lines}) if lines else expr
+    changes = {line: ufl.replace(line, symbols) for line in lines}
+    for node in [node for node in rates if isinstance(node, _COMPARISONS)]:  # such as s > t - 1
+        left, right = node.ufl_operands
+        if (a := rates[left]) and (b := rates[right]) and _is_of_lag(a[0] - b[0], a[1] - b[1]):
+            changes[node] = type(node)(ufl.replace(left - right, symbols), 0.0)
+    return ufl.replace(expr, changes) if changes else expr
+
+
+def _is_of_lag(by_t: float, by_s: float) -> bool:
+    return bool(by_t) and math.isclose(-by_t, by_s, rel_tol=1e-15)
 
 
 def _rates(

@@ -75,10 +75,12 @@ class Dependence:
         return self._known[expr]
 
 
-def switches_in_time(expr: Expr) -> bool:
-    """Whether the expression may jump or kink as t or s changes."""
+def switches_in_time(expr: Expr) -> set[frozenset[str]]:
+    """What each part depends on that may jump or kink as the time changes."""
     depends = Dependence()
-    return any(isinstance(node, _SWITCHES) and depends(node) - {"x"} for node in unique_pre_traversal(expr))
+    return {
+        depends(node) for node in unique_pre_traversal(expr) if isinstance(node, _SWITCHES) and depends(node) - {"x"}
+    }
 
 
 def may_jump_in_space(expr: Expr) -> bool:

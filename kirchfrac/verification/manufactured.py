@@ -1,6 +1,5 @@
 """Problems made to have a given solution."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,11 +7,12 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy.special import rgamma
 
 from kirchfrac.errors import InputError, positive_number
 from kirchfrac.forms.assembly import Assembler
 from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.orders.order import Order
+from kirchfrac.fractional.orders.powers import as_order
 from kirchfrac.model.conditions import Dirichlet, Flux
 from kirchfrac.model.problem import Memory, Problem, coefficient, expressions
 from kirchfrac.runtime.parallel import global_sum
@@ -28,7 +28,7 @@ class Manufactured:
     """The problem whose exact solution is `solution(t)`, a sum of terms t**p * g(x). All is collective.
 
     The source is derived: the Caputo derivative in closed form, and the memory integral by Gauss rules
-    that are checked to 1e-12. The other arguments are those of `Problem`, except:
+    that are checked to 1e-11. The other arguments are those of `Problem`, except:
 
     Args:
         bcs: None means the solution's own values on the whole boundary.
@@ -43,7 +43,7 @@ class Manufactured:
         self,
         V: fem.FunctionSpace,
         solution: Callable[[Expr], Expr],
-        alpha: float,
+        alpha: float | Order,
         *,
         kirchhoff: Callable[[float], float] | None = None,
         memory: Memory | None = None,
@@ -56,12 +56,17 @@ class Manufactured:
         terms = power_terms("solution", as_expression("solution", solution, V.mesh, of=time_symbols(V.mesh, "t")))
         if not terms:
             raise InputError("solution is zero. Give a sum of terms t**p * g(x).")
+        is_wave = as_order(alpha).leading > 1
+        if is_wave and any(0 < power < 1 for power in terms):
+            raise InputError("solution holds a power of t below 1, which has no derivative of an order above 1.")
         self._powers, self._shapes = np.array(list(terms)), list(terms.values())
         self._norms: dict[int, ErrorNorms] = {}
         with Assembler(V) as assembler:
             source = self._source(unforced, assembler, positive_number("T", T))
         bcs = [Dirichlet(solution)] if bcs is None else bcs
-        self.problem = replace(unforced, source=source, initial=terms.get(0.0), bcs=bcs)
+        self.problem = replace(
+            unforced, source=source, initial=terms.get(0.0), initial_rate=terms.get(1.0) if is_wave else None, bcs=bcs
+        )
 
     def errors(self, u: fem.Function, t: float, *, quadrature_degree: int | None = None) -> tuple[float, float]:
         """The error of `u` at time t, in L2 and in the H1 seminorm. Degree 1 is the centroid rule."""
@@ -71,15 +76,14 @@ class Manufactured:
         return self._norms[degree](u, t**self._powers)
 
     def _source(self, problem: Problem, assembler: Assembler, T: float) -> Expr:
-        data, alpha, powers = expressions(problem), problem.alpha, self._powers
+        data, order, powers = expressions(problem), as_order(problem.alpha), self._powers
         diffusion = ufl.as_ufl(1 if data.diffusion is None else data.diffusion)
         if any(map(may_jump_in_space, [diffusion, *self._shapes, *data.memory.values()])):
             raise InputError("solution, diffusion and memory must be smooth in x for the source to be derived.")
         gram = self._gradient_products(problem.V)
 
         def caputo(p: float) -> Expr:
-            factor = math.gamma(p + 1) * rgamma(p + 1 - alpha)
-            return TimeFunction(assembler.mesh, lambda t: factor * t ** (p - alpha))
+            return TimeFunction(assembler.mesh, lambda t: order.of_power(p, t))
 
         def kirchhoff(p: float) -> Expr:
             def value(t: float) -> float:

@@ -2,20 +2,21 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import ufl
-from scipy.integrate import quad
 from scipy.special import roots_jacobi
 
 from kirchfrac.errors import InputError
 from kirchfrac.forms.assembly import Assembler
 from kirchfrac.forms.kernel_samples import KernelFormulas
 from kirchfrac.forms.mixed_kernel import MixedKernel
+from kirchfrac.fractional import panels
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.symbolic.separation import is_one, separated, switches_in_time
+from kirchfrac.fractional.singular import OfTimes, singularity
+from kirchfrac.symbolic.separation import is_one, separated
 from kirchfrac.symbolic.symbols import Expr, Time, TimeFunction, terminals
-from kirchfrac.symbolic.tape import Evaluator
 
 _ACCURACY = 1e-12
 
@@ -36,7 +37,7 @@ def memory_integral(assembler: Assembler, coefficients: dict[str, Expr], power: 
                     kernel = _integrated_by_rule(assembler, time * mixed, power, T)
                     total += _operator(name, kernel * space * unit, g, assembler)
     for time, space in products.items():
-        total += TimeFunction(assembler.mesh, _integral(time, power)) * space
+        total += TimeFunction(assembler.mesh, _integral(assembler, time, power, T)) * space
     return total
 
 
@@ -55,35 +56,50 @@ def divergence(flux: Expr) -> Expr:
 
 
 @functools.cache
-def _rule(count: int, power: float) -> tuple[Array, Array]:
-    """Gauss's for the weight s^power on (0, 1)."""
-    nodes, weights = roots_jacobi(count, 0, power)
-    return (nodes + 1) / 2, weights / 2 ** (power + 1)
+def _rule(count: int, power: float, beta: float = 0.0) -> tuple[Array, Array]:
+    """Gauss's for s^power on (0, 1) times a function that grows like (1 - s)^-beta."""
+    nodes, weights = roots_jacobi(count, -beta, power)
+    return (nodes + 1) / 2, weights / 2 ** (power + 1) * (1 - nodes) ** beta
 
 
-def _integral(kernel: Expr, power: float) -> Callable[[float], float]:
-    evaluate, is_smooth = Evaluator([kernel]), not switches_in_time(kernel)
-    (few, few_weights), (many, many_weights) = _rule(12, power), _rule(20, power)
+def _growth(formulas: KernelFormulas, samples: OfTimes, T: float) -> float:
+    """The beta of a singularity (t - s)^-beta, or 0. It also tells `formulas` of it."""
+    if not (found := singularity(samples, np.array([T]))):
+        return 0.0
+    if not found.power < 1 - 1e-9:
+        raise InputError("memory cannot be integrated up to s = t. It may grow like (t - s)^-beta only for beta < 1.")
+    formulas.shortest_lag = found.shortest
+    return found.power
+
+
+def _integral(assembler: Assembler, kernel: Expr, power: float, T: float) -> Callable[[float], float]:
+    formulas, no_points = KernelFormulas([kernel], Time(assembler.mesh, "lag"), T), np.empty((0, 1))
+    values = formulas.values(no_points)
+    beta, is_smooth = _growth(formulas, values, T), not formulas.window
+    weighted = replace(formulas.kernels(no_points), values=lambda t, s, lag: values(t, s, lag) * (s / t) ** power)
+    (few, few_weights), (many, many_weights) = _rule(12, power, beta), _rule(20, power, beta)
     nodes = np.concatenate([few, many])
     weights = np.array([np.pad(few_weights, (0, len(many))), np.pad(many_weights, (len(few), 0))])
 
     def integral(t: float) -> float:
-        rough, fine = weights @ (values := evaluate(t, t * nodes)[0] + 0 * nodes)
-        if not is_smooth or abs(rough - fine) > _ACCURACY * abs(fine):
-            noise = 1e-14 * np.abs(values).max()
-            fine = quad(lambda s: s**power * evaluate(t, t * s)[0], 0, 1, epsabs=noise, epsrel=1e-12, limit=500)[0]
-        return fine * t ** (power + 1)
+        rough, fine = weights @ values(np.array(t), t * nodes, t * (1 - nodes))[0]
+        if is_smooth and abs(rough - fine) < _ACCURACY * abs(fine):
+            return fine * t ** (power + 1)
+        whole = panels.Intervals(*np.array([[t], [0.0], [0.0], [t]]))
+        found, (samples,) = panels.resolved(weighted, whole, np.zeros(1, dtype=int))
+        return float((samples * found.weights).sum()) * t**power
 
-    return integral
+    return lambda t: integral(t) if t else 0.0
 
 
 def _integrated_by_rule(assembler: Assembler, kernel: Expr, power: float, T: float) -> Expr:
     formulas = KernelFormulas([kernel], Time(assembler.mesh, "lag"), T)
     samples = MixedKernel(assembler, formulas, assembler.trial * assembler.test, is_symmetric=True).samples
+    beta = _growth(formulas, samples, T)
     for count in (8, 12, 20, 32, 48):
-        (nodes, weights), (more_nodes, more_weights) = _rule(count, power), _rule(2 * count, power)
-        rough, fine = samples(T, T * nodes) @ weights, samples(T, T * more_nodes) @ more_weights
-        if not switches_in_time(kernel) and np.abs(rough - fine).max() <= _ACCURACY * np.abs(fine).max():
+        rules = (nodes, weights), _ = _rule(count, power, beta), _rule(2 * count, power, beta)
+        rough, fine = (samples(np.array(T), T * each, T * (1 - each)) @ factors for each, factors in rules)
+        if not formulas.window and np.abs(rough - fine).max() <= _ACCURACY * np.abs(fine).max():
             break
     else:
         raise InputError(f"memory is too rough in s to derive a source up to T = {T:g}. Smooth it, or lower T.")

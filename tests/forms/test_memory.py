@@ -26,13 +26,14 @@ SMOOTH = {
     "mixed": lambda x, t, s: -ufl.exp(-x[0] * (t - s)),
     "mixed by region": lambda x, t, s: -ufl.exp(ufl.conditional(ufl.lt(x[0], 0.2), 9, x[1]) * (s - t)),
     "travelling": lambda x, t, s: -ufl.exp(-10 * (x[0] - t + s) ** 2),
+    "window": lambda x, t, s: ufl.conditional(ufl.lt(t - s, 0.3), -1, 0),
+    "kink": lambda x, t, s: -abs(t - s - 0.2),
 }
 ROUGH = {
     "jump in s": lambda x, t, s: ufl.conditional(ufl.lt(s, 0.4), -1, -ufl.exp(s - t)),
-    "moving window": lambda x, t, s: ufl.conditional(ufl.lt(t - s, 0.3), -1, 0),
+    "long window": lambda x, t, s: ufl.conditional(ufl.lt(t - s, 0.7), -1, 0),
     "moving front": lambda x, t, s: ufl.conditional(ufl.lt(x[0], s), -1, 0),
     "narrow and travelling": lambda x, t, s: -ufl.exp(-200 * ((x[0] - t) ** 2 + (x[1] - s) ** 2)),
-    "kink": lambda x, t, s: -abs(t - s - 0.2),
 }
 
 

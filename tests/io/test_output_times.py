@@ -55,7 +55,7 @@ def test_the_series_of_radau_is_dense_and_right_also_after_a_resume():
     columns, steps = series(), json.loads(Path("out/summary.json").read_text())["stats"]["steps"]
     t, truth = columns["t"], creep(columns["t"])
     np.testing.assert_array_equal(t, series("unbroken")["t"])
-    assert np.diff(t).min() > 0 and np.bincount(columns["n"].astype(int)).tolist() == [1] + [21] * steps
+    assert np.diff(t).min() > 0 and np.bincount(columns["n"].astype(int)).tolist() == [1] + [24] * steps
     factors = {"probe_0": 1, "l2": np.sqrt(MASS / 2), "h1": np.sqrt(STIFFNESS / 2), "integral": INTEGRAL}
     for name, factor in factors.items():
         np.testing.assert_allclose(columns[name] / factor, truth, atol=3e-6 * truth.max(), err_msg=name)

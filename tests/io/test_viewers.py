@@ -90,9 +90,9 @@ def written(tmp_path_factory):
     for index, mesh in enumerate(meshes):
         (folder := root / str(index)).mkdir()
         V = fem.functionspace(mesh, ("Lagrange", mesh.geometry.cmaps[0].degree))
-        with Fields(folder, V, ["xdmf", "vtx"]) as fields:
+        with Fields(folder, V, ["xdmf", "vtx"], ["u"]) as fields:
             for t in TIMES[:2]:
-                fields.add(t, V.tabulate_dof_coordinates()[:, 0] + t)
+                fields.add(t, V.tabulate_dof_coordinates()[None, :, 0] + t)
         folders[folder] = mesh, TIMES[:2]
     return folders
 

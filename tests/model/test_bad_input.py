@@ -20,7 +20,7 @@ V, x = space(6, 6)
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        *[({"alpha": alpha}, "0 < alpha <= 1") for alpha in (0, 1.5, -1, math.nan, "0.5", None, 1j)],
+        *[({"alpha": alpha}, "0 < alpha <= 2") for alpha in (0, 2.5, -1, math.nan, "0.5", None, 1j)],
         ({"kirchhoff": 2.0}, "kirchhoff must be a Python function"),
         ({"kirchhoff": lambda s: -1.0}, r"M\(0\) = -1 at t = 0"),
         ({"kirchhoff": lambda s: math.nan}, "nan at t = 0"),
@@ -50,9 +50,7 @@ V, x = space(6, 6)
         ({"memory": kf.Memory(b2=x)}, r"memory.b2 must be a scalar or of shape \(2, 2\)"),
         ({"memory": kf.Memory(b1=lambda t, s: t)}, r"memory.b1 must be of shape \(2,\)"),
         ({"memory": kf.Memory(b0=lambda t: t)}, r"memory.b0\(t, s\) failed"),
-        ({"memory": kf.Memory(b2=lambda t, s: (t - s) ** -0.5)}, "memory.b2 is singular.*s = t"),
-        ({"memory": kf.Memory(b0=lambda t, s: ufl.ln(t - s + 0 * x[0]) * x[0])}, "memory.b0 is singular"),
-        ({"memory": kf.Memory(b0=lambda t, s: (t - s) ** -x[0])}, "memory.b0 is singular"),
+        ({"memory": kf.Memory(b2=lambda t, s: (t - s) ** -1.5)}, "memory.b2 is too singular.*s = t"),
         ({"memory": kf.Memory(b0=lambda t, s: ufl.sqrt(0.6 - t + s))}, "memory is not finite at t = 0.75"),
         ({"diffusion": x[0] - 0.1}, "diffusion must be positive"),
         ({"diffusion": [[1, 2], [2, 1]]}, "diffusion must be positive"),

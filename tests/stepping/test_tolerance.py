@@ -1,9 +1,12 @@
 """The tolerance of adaptive steps, on the problems of `suite`. With -rP, pytest prints each ratio."""
 
+import re
+
 import pytest
 import suite
 
 TOLERANCES = [10.0**-digits for digits in range(2, 10)]
+BEYOND_ALIKHANOV = "fractional_wave|string|thrown|multi_term|tempered|distributed|variable|singular_memory-2"
 
 
 def test_the_suite_is_large():
@@ -30,7 +33,7 @@ def test_radau_at_every_tolerance(name, is_relative):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("name", suite.PROBLEMS)
+@pytest.mark.parametrize("name", [name for name in suite.PROBLEMS if not re.match(BEYOND_ALIKHANOV, name)])
 def test_alikhanov(name):
     for tolerance in TOLERANCES[:4]:
         check(name, tolerance, "alikhanov", 10)

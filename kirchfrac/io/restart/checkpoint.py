@@ -59,8 +59,8 @@ class Checkpoints:
         self._fingerprint = fingerprint(run, run.plan.T)
 
     def write(self, path: Path, written: Written, *, with_past: bool = True) -> None:
-        """Without the past it holds only u, and no run can go on from it."""
-        kept = self._run.state() if with_past else {"level.rows": self._run.evolution.level.u[None]}
+        """Without the past it holds only u and its rate, and no run can go on from it."""
+        kept = self._run.state() if with_past else {"level.rows": self._run.fields(self._run.evolution.level.t)}
         state = prefixed("state", kept)
         rows = {name: state.pop(name) for name in list(state) if name.endswith("rows")}
         header = {

@@ -3,7 +3,8 @@
 import numpy as np
 
 from kirchfrac.fractional.arrays import Array, State, part, prefixed
-from kirchfrac.fractional.kernels import CaputoKernel, Kernel
+from kirchfrac.fractional.derivative import OF_RATE, OF_U
+from kirchfrac.fractional.kernels import Kernel, VaryingKernel
 from kirchfrac.io.restart.checkpoint import Stored
 from kirchfrac.io.restart.merged_check import merged_nodes_serve
 from kirchfrac.io.restart.refit import refit
@@ -23,7 +24,8 @@ def extended(stored: Stored, run: Run) -> State:
         is_adaptive = isinstance(plan.times, Adaptive)
         raise CannotExtend("its breaks have changed" if is_adaptive else "the new grid does not begin with the old one")
     _check_memory(state, run)
-    state = state | prefixed("caputo", _history(part("caputo", state), CaputoKernel(plan.problem.alpha, plan.T), run))
+    for name, kernel in zip((OF_U, OF_RATE), run.system.order.kernels(plan.T), strict=True):
+        state = state | (prefixed(name, _history(part(name, state), kernel, run)) if kernel else {})
     if "control.ends" in state and run.system.memory and len(run.system.memory.kernels.lag_marks):
         # A delay longer than the old T brings back steps that the control had no reason to remember.
         state["control.ends"] = _step_ends(stored.written.series)
@@ -39,9 +41,13 @@ def _check_memory(state: State, run: Run) -> None:
         raise CannotExtend("its memory term was compressed for the times up to the old T, and is too coarse beyond")
 
 
-def _history(history: State, kernel: Kernel, run: Run) -> State:
+def _history(history: State, kernel: Kernel | VaryingKernel, run: Run) -> State:
     if not (count := len(history["rates"])):
         return history
+    if not isinstance(kernel, Kernel):
+        raise CannotExtend("the past of a variable order is kept only for the lags up to the old T")
+    if np.array_equal(kernel.exponentials(np.diff(history["times"])[1]).rates, history["rates"]):
+        return history  # the kernel fades before the old T
     found = on_rank_0(run.system.assembler.comm, lambda: refit(history, kernel, run.plan.T))
     if found is None:
         raise CannotExtend("the past of its derivative cannot be refitted for longer lags to the tolerance")

@@ -48,12 +48,13 @@ def fingerprint(run: Run, T: float) -> Fingerprint:
     memory, operators = system.memory, system.operators
     remembered = [memory.at(t, 0.6 * t, patterns[0]) if memory else 0 * patterns[0] for t in moments[:6]]
     found = {
-        "alpha": _exact([problem.alpha]),
+        "alpha": _exact(system.order.numbers(T)),
         "mesh or degree": _exact([problem.V.dofmap.index_map.size_global, problem.V.ufl_element().degree]),
         TIME_STEPS: _exact([times.T, times.tol or 0, *times.breaks] if isinstance(times, Adaptive) else times),
         "rtol": _exact([getattr(times, "rtol", None) or 0]),
         "kirchhoff": _exact([_coefficient(problem, s) for s in np.geomspace(1e-6, 1e6, 97).tolist()]),
         "initial value": sampled([system.initial]),
+        "initial rate": sampled([system.initial_rate]),
         "diffusion": sampled([assembler.times(operators.stiffness, patterns[0])]),
         "source or flux": sampled([system.load(t) for t in moments]),
         "boundary": sampled([np.ones(len(fixed)), *map(system.boundary.values, moments)], fixed),

@@ -13,7 +13,11 @@ def from_format_1(state: State, scheme: Scheme, T: float) -> State:
     kept = {key: value for key, value in state.items() if key.startswith(("level.", "caputo."))}
     kept |= prefixed("memory", _memory(part("memory", state), scheme, T, now, u))
     if "control.plan" in state:
-        control = {"plan": np.append(state["control.plan"], 0), "estimate.rows": u[:0], "ends": now}
+        control = {
+            "plan": np.append(state["control.plan"], [0, state["control.plan"][1]]),
+            "estimate.rows": u[:0],
+            "ends": now,
+        }
         kept |= prefixed("control", control)
     return kept
 

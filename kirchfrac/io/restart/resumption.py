@@ -13,7 +13,7 @@ from kirchfrac.io.results.fields import stored_frames
 from kirchfrac.io.results.output import FIELD_FILES, Output, field_names, result_names
 from kirchfrac.io.results.series import result_of
 from kirchfrac.runtime.parallel import on_rank_0
-from kirchfrac.stepping.results import Result
+from kirchfrac.stepping.results import Result, rate_function
 from kirchfrac.stepping.run import Run
 
 logger = logging.getLogger(__name__)
@@ -41,7 +41,10 @@ def resumption(
     elif (stored := checkpoints.read(folder.path / FINAL)).is_shorter:
         raise CannotExtend("it left no checkpoint")
     add_stats(run, stored.stats)
-    return result_of(set_values(run.function, stored.state["level.rows"][0]), stored.written.series, run.stats)
+    u, *others = stored.state["level.rows"]
+    rate = stored.state.get("rate.rows", others)[0] if run.system.order.leading > 1 else None
+    function = set_values(run.function, u)
+    return result_of(function, stored.written.series, run.stats, rate_function(function.function_space, rate))
 
 
 def _with_frames_checked(stored: Stored, folder: Folder, run: Run, ours: set[str]) -> Stored:

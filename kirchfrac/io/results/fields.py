@@ -28,32 +28,33 @@ class Fields(ExitStack):
         frames: The time of each frame so far, and the number of the layout that it is stored with.
     """
 
-    def __init__(self, folder: Path, V: fem.FunctionSpace, formats: Sequence[str]) -> None:
+    def __init__(self, folder: Path, V: fem.FunctionSpace, formats: Sequence[str], names: Sequence[str]) -> None:
         super().__init__()
         self.frames: list[tuple[float, int]] = []
         self._folder, self._formats, self._comm = folder, formats, V.mesh.comm
-        self._u = fem.Function(V, name="u")
+        self._V, self._functions = V, [fem.Function(V, name=name) for name in names]
         self._layout: int | None = None
         self._xdmf: _XDMFWriter | None = None
         self._vtx: _VTXWriter | None = None
         self._is_open = False
 
     def add(self, t: float, values: Array) -> None:
+        """`values` has a row for each name."""
         if not self._formats:
             return
         store = self._folder / FRAMES
         if self._layout is None:
             self._layout = len(self.frames)
             on_rank_0(self._comm, lambda: store.mkdir(exist_ok=True))
-            write_archive(store / f"layout{self._layout}.npz", self._comm, {}, layout(self._u.function_space))
-        write_archive(store / f"frame{len(self.frames)}.npz", self._comm, {}, {"u": values[None]})
+            write_archive(store / f"layout{self._layout}.npz", self._comm, {}, layout(self._V))
+        write_archive(store / f"frame{len(self.frames)}.npz", self._comm, {}, {"u": values})
         self._write(t, values)
         self.frames.append((t, self._layout))
 
     def replay(self, frames: list[tuple[float, int]]) -> None:
         """Write the stored frames of an earlier part of the run."""
         if self._formats:
-            for t, values in stored_frames(self._folder, self._u.function_space, frames):
+            for t, values in stored_frames(self._folder, self._V, frames):
                 self._write(t, values)
         self.frames = list(frames)
 
@@ -61,7 +62,8 @@ class Fields(ExitStack):
         self._check_room()
         if not self._is_open:
             self._open()
-        set_values(self._u, values)
+        for function, row in zip(self._functions, values, strict=True):
+            set_values(function, row)
         if self._xdmf:
             self._xdmf.write(t)
         if self._vtx:
@@ -70,14 +72,14 @@ class Fields(ExitStack):
     def _open(self) -> None:
         self._is_open = True
         if "xdmf" in self._formats:
-            self._xdmf = self.enter_context(_XDMFWriter(self._folder / "u.xdmf", self._u))
+            self._xdmf = self.enter_context(_XDMFWriter(self._folder / "u.xdmf", self._functions))
         if "vtx" in self._formats:
-            self._vtx = self.enter_context(_VTXWriter(self._folder / "u.bp", self._u))
+            self._vtx = self.enter_context(_VTXWriter(self._folder / "u.bp", self._functions))
 
     def _check_room(self) -> None:
         """On a full disk HDF5 and ADIOS2 fail on some ranks only, or not at all."""
-        V = self._u.function_space
-        numbers = 4 * V.dofmap.index_map.size_global
+        V = self._V
+        numbers = 4 * len(self._functions) * V.dofmap.index_map.size_global
         if not self._is_open:
             cells = V.mesh.topology.index_map(V.mesh.topology.dim).size_global
             numbers += 3 * numbers + 4 * cells * V.dofmap.list.shape[1]
@@ -93,34 +95,37 @@ def stored_frames(folder: Path, V: fem.FunctionSpace, frames: list[tuple[float, 
             with reading(folder / FRAMES / f"layout{number}.npz", V.mesh.comm) as archive:
                 columns[number] = find_columns(archive, V)
         with reading(folder / FRAMES / f"frame{index}.npz", V.mesh.comm) as archive:
-            (values,) = read_rows(archive, "u", columns[number])
+            values = read_rows(archive, "u", columns[number])
         yield t, values
 
 
 class _VTXWriter(ExitStack):
     """VTX holds values at points, which the coefficients of Bernstein's polynomials are not."""
 
-    def __init__(self, path: Path, u: fem.Function) -> None:
+    def __init__(self, path: Path, functions: list[fem.Function]) -> None:
         super().__init__()
-        self._u, self._drawn, V = u, u, u.function_space
+        self._functions, self._drawn, V = functions, functions, functions[0].function_space
         if not V.element.basix_element.interpolation_is_identity:
-            self._drawn = fem.Function(fem.functionspace(V.mesh, ("Lagrange", V.ufl_element().degree)), name="u")
-        policy = io.VTXMeshPolicy.reuse
-        self._file = self.enter_context(io.VTXWriter(V.mesh.comm, path, [self._drawn], mesh_policy=policy))
+            plain = fem.functionspace(V.mesh, ("Lagrange", V.ufl_element().degree))
+            self._drawn = [fem.Function(plain, name=function.name) for function in functions]
+        self._file = self.enter_context(
+            io.VTXWriter(V.mesh.comm, path, self._drawn, mesh_policy=io.VTXMeshPolicy.reuse)
+        )
 
     def write(self, t: float) -> None:
-        if self._drawn is not self._u:
-            self._drawn.interpolate(self._u)
+        for function, drawn in zip(self._functions, self._drawn, strict=True):
+            if drawn is not function:
+                drawn.interpolate(function)
         self._file.write(t)
 
 
 class _XDMFWriter(ExitStack):
     """The files can be opened after each frame. XDMF holds values at the nodes of cells up to second order."""
 
-    def __init__(self, path: Path, u: fem.Function) -> None:
+    def __init__(self, path: Path, functions: list[fem.Function]) -> None:
         super().__init__()
-        self._path, self._u = path, u
-        mesh = drawn = u.function_space.mesh
+        self._path, self._functions = path, functions
+        mesh = drawn = functions[0].function_space.mesh
         degree = min(mesh.geometry.cmaps[0].degree, 2)
         self._at_nodes = self._drawn = fem.Function(fem.functionspace(mesh, ("Lagrange", degree)), name="u")
         if degree < mesh.geometry.cmaps[0].degree:
@@ -132,10 +137,12 @@ class _XDMFWriter(ExitStack):
 
     def write(self, t: float) -> None:
         at_nodes, drawn = self._at_nodes, self._drawn
-        at_nodes.interpolate(self._u)
-        if drawn is not at_nodes:
-            drawn.x.array[drawn.function_space.dofmap.list] = at_nodes.x.array[at_nodes.function_space.dofmap.list]
-        self._file.write_function(drawn, t)
+        for function in self._functions:
+            at_nodes.interpolate(function)
+            if drawn is not at_nodes:
+                drawn.x.array[drawn.function_space.dofmap.list] = at_nodes.x.array[at_nodes.function_space.dofmap.list]
+            drawn.name = function.name
+            self._file.write_function(drawn, t)
         self._file.flush()
         on_rank_0(drawn.function_space.mesh.comm, self._mend)
 

@@ -24,6 +24,8 @@ class Series:
         self._assembler = assembler = run.system.assembler
         self._volumes = assembler.times(run.system.operators.mass, np.ones(assembler.size))
         self.names = [*COLUMNS, *(f"probe_{index}" for index in range(len(probes.points)))]
+        self._has_rate = run.system.order.leading > 1
+        self.names += ["rate_l2"] * self._has_rate
         self._rows = Stack(len(self.names))
 
     @property
@@ -52,6 +54,7 @@ class Series:
             samples.kirchhoff(),
             samples.dot(self._volumes),
             samples.probed(self._probes),
+            *([np.sqrt(samples.rate_squared())] if self._has_rate else []),
         ]
         self._rows.extend(rows := np.column_stack(columns))
         with together(self._assembler.comm):
@@ -60,9 +63,9 @@ class Series:
                     file.writelines(map(_line, rows))
 
 
-def result_of(u: fem.Function, rows: Array, stats: Stats) -> Result:
+def result_of(u: fem.Function, rows: Array, stats: Stats, rate: fem.Function | None = None) -> Result:
     times, kirchhoff = (rows[:, COLUMNS.index(name)].copy() for name in ("t", "kirchhoff"))
-    return Result(u, times, stats, kirchhoff, rows[:, len(COLUMNS) :].copy(), {})
+    return Result(u, times, stats, kirchhoff, rows[:, len(COLUMNS) : None if rate is None else -1].copy(), {}, rate)
 
 
 def _line(row: Array) -> bytes:

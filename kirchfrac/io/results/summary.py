@@ -33,7 +33,7 @@ def write_summary(path: Path, run: Run, status: str, settings: Any, message: str
 def described(run: Run) -> dict[str, Any]:
     plan, V = run.plan, run.plan.problem.V
     return {
-        "alpha": plan.problem.alpha,
+        "alpha": plan.problem.alpha if isinstance(plan.problem.alpha, float) else type(plan.problem.alpha).__name__,
         "T": plan.T,
         "scheme": plan.scheme_name,
         "stages": len(plan.scheme.nodes),

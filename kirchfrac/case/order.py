@@ -1,0 +1,39 @@
+"""The order of the derivative, from the keys of [equation]."""
+
+from collections.abc import Mapping
+
+from kirchfrac.case.formulas import Checked
+from kirchfrac.case.schema import EquationTable
+from kirchfrac.errors import InputError
+from kirchfrac.fractional.orders.distributed import Distributed
+from kirchfrac.fractional.orders.multi_term import MultiTerm
+from kirchfrac.fractional.orders.order import Order, checked_alpha
+from kirchfrac.fractional.orders.tempered import Tempered
+from kirchfrac.fractional.orders.variable import VariableOrder
+
+
+def order_key(table: EquationTable) -> str:
+    return "equation." + next((key for key in ("terms", "distributed", "tempering") if getattr(table, key)), "alpha")
+
+
+def built_order(table: EquationTable, parameters: Mapping[str, float]) -> float | Order:
+    def number(key: str, value: str | float) -> float:
+        return Checked(f"equation.{key}", value, parameters).number()
+
+    if table.terms:
+        terms: dict[float, float] = {}
+        for index, term in enumerate(table.terms):
+            if (order := number(f"terms.{index}.order", term.order)) in terms:
+                raise InputError(f"equation.terms has the order {order:g} twice. Add up its weights.")
+            terms[order] = number(f"terms.{index}.weight", term.weight)
+        return MultiTerm(terms)
+    if given := table.distributed:
+        weight = Checked("equation.distributed.weight", given.weight, parameters, ["alpha"])
+        lower, upper = number("distributed.lower", given.lower), number("distributed.upper", given.upper)
+        return Distributed(lambda order: weight.number(alpha=order), lower, upper)
+    if table.alpha is None:
+        raise InputError("equation.alpha is missing.")
+    if table.tempering is not None:
+        return Tempered(number("alpha", table.alpha), number("tempering", table.tempering))
+    alpha = Checked("equation.alpha", table.alpha, parameters, "t")
+    return checked_alpha(alpha.number(), 2) if alpha.is_constant else VariableOrder(lambda t: alpha.number(t=t))

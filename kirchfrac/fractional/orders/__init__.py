@@ -1,0 +1,1 @@
+"""The kinds of order of the time derivative, one in each file."""

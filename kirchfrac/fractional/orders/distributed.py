@@ -1,0 +1,88 @@
+"""An integral of derivatives over their order.
+
+It becomes a sum by the Gauss rule of the weight, on each side of order 1. A derivative is an entire function of its
+order, so that rule converges fast however rough the weight is.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from kirchfrac.errors import InputError, SolveError, is_real
+from kirchfrac.fractional import panels
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.gauss import gauss_rule
+from kirchfrac.fractional.orders.powers import Powers
+
+_NODES = 24  # they integrate lag^-order to 1e-10 for lags from 1e-40 to 1e40
+_SCANNED = np.linspace(0, 2, 129)
+
+
+@dataclass(frozen=True, eq=False)
+class Distributed(Powers):
+    """The integral of weight(a) D^a u over the orders a from `lower` to `upper`.
+
+    Attributes:
+        weight: A plain Python function of one float, which is nowhere negative.
+        lower: 0 or more.
+        upper: 2 at most.
+    """
+
+    weight: Callable[[float], float]
+    lower: float = 0.0
+    upper: float = 1.0
+    _rule: dict[float, float] = field(init=False, repr=False)
+    _highest: float = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        lower, upper = self.lower, self.upper
+        if not callable(self.weight):
+            raise InputError(f"weight must be a Python function such as `lambda a: 2 * a`, not {self.weight!r}.")
+        if not (is_real(lower) and is_real(upper) and 0 <= lower < upper <= 2):
+            raise InputError(f"Distributed needs orders with 0 <= lower < upper <= 2, not {lower!r} and {upper!r}.")
+        rule: dict[float, float] = {}
+        for start, end in ((lower, min(upper, 1)), (max(lower, 1), upper)):
+            if start < end and (found := self._gauss_rule(start, end)):
+                orders, weights, highest = found
+                rule |= dict(zip(orders.tolist(), weights.tolist(), strict=True))
+        if not rule:
+            raise InputError(f"weight is zero wherever it was tried between {lower:g} and {upper:g}.")
+        object.__setattr__(self, "_rule", rule)
+        object.__setattr__(self, "_highest", highest)
+
+    def _gauss_rule(self, start: float, end: float) -> tuple[Array, Array, float] | None:
+        """Also the end of the orders that have any weight."""
+        sample = np.vectorize(lambda a: self._weight_at(float(a), is_end=a in (start, end)), otypes=[float])
+        weight = panels.Kernels(lambda _, a, __: sample(a)[None], s_marks=_SCANNED)
+        whole = panels.Intervals(*np.array([[end], [start], [0.0], [end - start]], dtype=float))
+        try:
+            found, (values,) = panels.resolved(weight, whole, np.zeros(1, dtype=int), most_panels=2000)
+        except SolveError:
+            raise InputError(f"weight cannot be integrated from {start:g} to {end:g}. Check its formula.") from None
+        if not values.any():
+            return None
+        orders, weights = gauss_rule(start + found.offsets.ravel(), (values * found.weights).ravel(), _NODES)
+        return orders, weights, float(end - found.right[values.any(axis=1)].min())
+
+    def _weight_at(self, order: float, *, is_end: bool) -> float:
+        value: Any
+        try:
+            value = np.asarray(self.weight(order))[()]
+        except Exception as error:
+            value = error
+        if is_real(value) and value >= 0:
+            return float(value)
+        if is_end:  # as of 1 / sqrt(a)
+            return math.nan
+        raise InputError(f"weight must be a finite number, and not negative, but weight({order:g}) gave {value!s}.")
+
+    @property
+    def _terms(self) -> Mapping[float, float]:
+        return self._rule
+
+    @property
+    def leading(self) -> float:
+        return self._highest

@@ -1,0 +1,77 @@
+"""Orders that are sums of Caputo derivatives, the plain one among them."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from scipy.special import rgamma
+
+from kirchfrac.errors import InputError, is_real
+from kirchfrac.fractional.kernels import CaputoKernel, Kernel, PowerKernel
+from kirchfrac.fractional.orders.order import Kernels, Order, checked_alpha
+
+
+class Powers(Order):
+    @property
+    @abstractmethod
+    def _terms(self) -> Mapping[float, float]:
+        """The positive weight of each order."""
+
+    @property
+    def leading(self) -> float:
+        return max(self._terms)
+
+    @property
+    def fractional_part(self) -> float:
+        return max(math.ceil(order) - order for order in self._terms)
+
+    def kernels(self, T: float) -> Kernels:
+        lower = {order: weight for order, weight in self._terms.items() if order <= 1}
+        upper = {order - 1: weight for order, weight in self._terms.items() if order > 1}
+        return _kernel(lower, T), _kernel(upper, T)
+
+    def symbol(self, s: Any, t: float) -> Any:
+        return sum(weight * s**order for order, weight in self._terms.items())
+
+    def of_power(self, p: float, t: float) -> float:
+        return sum(weight * caputo_of_power(order, p, t) for order, weight in self._terms.items())
+
+    def numbers(self, T: float) -> list[float]:
+        return [number for term in sorted(self._terms.items()) for number in term]
+
+
+@dataclass(frozen=True)
+class Caputo(Powers):
+    """What a plain number stands for."""
+
+    alpha: float
+
+    @property
+    def _terms(self) -> Mapping[float, float]:
+        return {self.alpha: 1.0}
+
+    def numbers(self, T: float) -> list[float]:
+        return [self.alpha]
+
+
+def as_order(alpha: float | Order) -> Order:
+    if isinstance(alpha, Order):
+        return alpha
+    if not is_real(alpha):
+        raise InputError(
+            f"alpha must be a number with 0 < alpha <= 2, or a MultiTerm, Tempered, Distributed or VariableOrder, "
+            f"not {alpha!r}."
+        )
+    return Caputo(checked_alpha(alpha, 2))
+
+
+def caputo_of_power(order: float, p: float, t: float) -> float:
+    return 0.0 if p == 1 < order else float(math.gamma(p + 1) * rgamma(p + 1 - order) * t ** (p - order))
+
+
+def _kernel(terms: Mapping[float, float], T: float) -> Kernel | None:
+    if list(terms.values()) == [1]:
+        return CaputoKernel(max(terms), T)
+    return PowerKernel(terms, T) if terms else None

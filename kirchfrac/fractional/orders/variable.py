@@ -1,0 +1,85 @@
+"""An order that changes in time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kirchfrac.errors import InputError, is_real
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.fractional.exponentials import Exponentials, PowerSum
+from kirchfrac.fractional.kernels import CaputoKernel, Kernel, VaryingKernel
+from kirchfrac.fractional.orders.order import Kernels, Order
+from kirchfrac.fractional.orders.powers import caputo_of_power
+
+_CHECKED_ORDERS = (0.001, 0.25, 0.5, 0.75, 0.999)
+
+
+@dataclass(frozen=True, eq=False)
+class VariableOrder(Order):
+    """D^alpha(t) u, in which the order at the time t holds for the whole past.
+
+    Attributes:
+        alpha: A plain Python function of one float. It must stay in (0, 1], or in (1, 2] if it starts there.
+    """
+
+    alpha: Callable[[float], float]
+
+    def __post_init__(self) -> None:
+        if not callable(self.alpha):
+            raise InputError(f"VariableOrder takes a function such as `lambda t: 0.3 + 0.5 * t`, not {self.alpha!r}.")
+        self._at(0.0)
+
+    def _called(self, t: float) -> float:
+        try:
+            value = np.asarray(self.alpha(t))[()]
+        except Exception as error:
+            raise InputError(f"The order failed at t = {t:g}: {error!r}. It takes one float.") from error
+        if not is_real(value):
+            raise InputError(f"The order must be one finite number, but is {value!s} at t = {t:g}.")
+        return float(value)
+
+    def _at(self, t: float) -> float:
+        floor = float(self.leading > 1)
+        if not floor < (value := self._called(t)) <= floor + 1:
+            raise InputError(
+                f"The order is {value:.15g} at t = {t:g}. It must stay in ({floor:g}, {floor + 1:g}], as it starts "
+                f"at {self.leading:g}: an order lies in (0, 2], and cannot cross 1."
+            )
+        return value
+
+    @cached_property
+    def leading(self) -> float:
+        return self._called(0.0)
+
+    def kernels(self, T: float) -> Kernels:
+        if self.leading > 1:
+            return None, _VariableKernel(lambda t: self._at(t) - 1, T)
+        return _VariableKernel(self._at, T), None
+
+    def symbol(self, s: Any, t: float) -> Any:
+        return s ** self._at(t)
+
+    def of_power(self, p: float, t: float) -> float:
+        return caputo_of_power(self._at(t), p, t)
+
+    def numbers(self, T: float) -> list[float]:
+        return [self._at(T * (n * (math.sqrt(5) - 1) / 2 % 1)) for n in range(33)]
+
+
+class _VariableKernel(VaryingKernel):
+    def __init__(self, alpha: Callable[[float], float], T: float) -> None:
+        self._alpha, self._T = alpha, T
+        # The error is smooth in the order, so a few orders stand for all.
+        self._checks = [PowerSum({order: 1.0}, T, any_order=True) for order in _CHECKED_ORDERS]
+
+    def at(self, t: float, modes: int) -> tuple[Kernel, Array]:
+        alpha = self._alpha(t)
+        return CaputoKernel(alpha, self._T), PowerSum({alpha: 1.0}, self._T, any_order=True).first(modes).weights
+
+    def exponentials(self, shortest: float) -> Exponentials:
+        *_, modes = (check.down_to(shortest) for check in self._checks)
+        return modes
