@@ -118,12 +118,13 @@ class CaputoDerivative:
         count = len(self.previous.x.array)
         if is_real(rate):
             return np.full(count, rate, dtype=float)
-        if isinstance(rate, fem.Function) and rate.ufl_element() == self.previous.ufl_element():
-            is_field = len(rate.function_space.component())  # of a mixed Function
-            values = rate.x.array[self._dofs if is_field else slice(None)]
-            is_alike = rate.function_space == self._u.function_space or not is_field
-            if is_alike and rate.function_space.mesh is self._u.function_space.mesh and np.isfinite(values).all():
-                return values
+        alike = self.previous.ufl_element(), self.previous.function_space.mesh
+        if isinstance(rate, fem.Function) and (rate.ufl_element(), rate.function_space.mesh) == alike:
+            copy = self._past  # a field of a mixed Function is numbered in its own way
+            copy.interpolate(rate)
+            copy.x.scatter_forward()
+            if np.isfinite(copy.x.array).all():
+                return copy.x.array.copy()
         raise InputError(f"initial_rate must be a number, or a finite Function on the space of u, not {rate!r}.")
 
     def _show_rate(self) -> None:
