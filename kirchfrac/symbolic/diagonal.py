@@ -1,4 +1,4 @@
-"""Keeping the digits of differences that vanish at s = t, such as t^2 - s^2 or 1 - exp(s - t) under a root."""
+"""Keeping the digits of differences that vanish at s = t, such as t^2 - s^2 or ln(t / s) under a root."""
 
 import sys
 
@@ -31,15 +31,24 @@ def without_cancellation(expr: Expr, lag: Time, T: float) -> Expr:
         node: None
         for base in bases[:_MOST_DIFFERENCES]
         for node in unique_post_traversal(base)
-        if isinstance(node, classes.Sum) and depends(node) & {"s", "lag"} and "x" not in depends(node)
+        if isinstance(node, classes.Sum | classes.Ln) and depends(node) & {"s", "lag"}
     }
-    vanishing = [node for node in list(sums)[-_MOST_DIFFERENCES:] if _vanishes(node, lag, T)]
+    vanishing = [node for node in list(sums)[-_MOST_DIFFERENCES:] if _vanishes(node, lag, T, depends)]
     return ufl.replace(expr, {node: _by_its_slope(node, lag) for node in vanishing}) if vanishing else expr
 
 
-def _vanishes(difference: Expr, lag: Time, T: float) -> bool:
-    times = T * np.array([0.37, 0.71])
-    left, right = Evaluator(difference.ufl_operands, lambda node: node is lag)(times, times, [0 * times])
+@np.errstate(all="ignore")
+def _vanishes(difference: Expr, lag: Time, T: float, depends: Dependence) -> bool:
+    """Whatever x is, so any values may stand for the parts in x alone."""
+
+    def is_field(node: Expr) -> bool:
+        is_worked_out = isinstance(node, classes.Condition | classes.Sum | classes.Product)  # so that x - x is 0
+        return node is lag or (depends(node) == {"x"} and not is_worked_out)
+
+    evaluate, shares = Evaluator(difference.ufl_operands, is_field), np.array([0.37, 0.71])
+    fields = [0 * shares if field is lag else shares / (1.3 + n) for n, field in enumerate(evaluate.fields)]
+    left, *others = evaluate(T * shares, T * shares, fields)
+    right = others[0] if others else -1  # a logarithm vanishes where its argument is 1
     return bool(np.all(np.isfinite(left) & (np.abs(left + right) < _ROUND_OFF * np.abs(left))))
 
 

@@ -34,6 +34,7 @@ EXACT = {  # the kernel, and the integral of it times s from s = 0 to t
     "scaled": (lambda t, s: 1e-10 / (t / 1e20 - s / 1e20) ** HALF, root),
     "cancelling powers": (lambda t, s: (t - s) ** 2 / (t - s) ** 2.5, root),
     "ratio": (lambda t, s: (t * (1 - s / t)) ** -0.5, root),
+    "of a logarithm": (lambda t, s: ufl.ln(t / s) ** -0.5, lambda t: np.sqrt(np.pi / 2) * t**2),
     "Abel's": (lambda t, s: 1 / ufl.sqrt(t**2 - s**2), lambda t: t),
     "nearly too much": (lambda t, s: (t - s) ** -0.999, lambda t: beta(2, 0.001) * t**1.001),
     "sum": (
@@ -108,6 +109,22 @@ def test_factors_in_x_in_all_three_coefficients():
     case = Manufactured(W, lambda t: y + t**2 * y**2, 0.7, memory=memory)
     result = kf.solve(replace(case.problem, quadrature_degree=14), kf.Adaptive(1, rtol=1e-7))
     assert case.errors(result.u, 1)[0] < 3e-7 and result.stats.matrix_assemblies < 20
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        lambda t, s: -((t / (1 + x) - s / (1 + x)) ** -0.5),
+        lambda t, s: -(1 + x) / ufl.sqrt((1 + x) * t - (1 + x) * s),
+        lambda t, s: -ufl.sqrt((1 + x) / ((t + x) - (s + x))),
+    ],
+)
+def test_x_may_stand_within_the_difference(kernel):
+    def probed(b0):
+        problem = kf.Problem(V, 0.6, initial=1, memory=kf.Memory(b0=b0), bcs=[])
+        return kf.solve(problem, kf.graded_times(1, 10, 2), probes=[0, 1]).probes
+
+    np.testing.assert_allclose(probed(kernel), probed(lambda t, s: -ufl.sqrt(1 + x) * (t - s) ** -0.5), atol=1e-9)
 
 
 def test_a_power_that_differs_by_region():
