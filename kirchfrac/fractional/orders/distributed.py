@@ -15,10 +15,12 @@ from kirchfrac.errors import InputError, SolveError, is_real
 from kirchfrac.fractional import panels
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.gauss import gauss_rule
+from kirchfrac.fractional.orders.features import features
 from kirchfrac.fractional.orders.powers import Powers
 
 _NODES = 24  # they integrate lag^-order to 1e-10 for lags from 1e-40 to 1e40
 _SCANNED = np.linspace(0, 2, 129)
+_UNSEEN = 3e-8  # the share of the weight that may lie within round-off of an end, as of 1 / sqrt(1 - a)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +57,22 @@ class Distributed(Powers):
 
     def _gauss_rule(self, start: float, end: float) -> tuple[Array, Array, float] | None:
         """Also the end of the orders that have any weight."""
-        sample = np.vectorize(lambda a: self._weight_at(float(a), is_end=a in (start, end)), otypes=[float])
-        weight = panels.Kernels(lambda _, a, __: sample(a)[None], s_marks=_SCANNED)
+
+        def at(order: float) -> float:
+            return self._weight_at(float(order), is_end=order in (start, end))
+
+        sample, marks = np.vectorize(at, otypes=[float]), np.union1d(_SCANNED, features(at, start, end))
+        weight = panels.Kernels(lambda _, a, __: sample(a)[None], s_marks=marks)
+        refusal = f"weight cannot be integrated from {start:g} to {end:g}. Check its formula."
         whole = panels.Intervals(*np.array([[end], [start], [0.0], [end - start]], dtype=float))
         try:
             found, (values,) = panels.resolved(weight, whole, np.zeros(1, dtype=int), most_panels=2000)
         except SolveError:
-            raise InputError(f"weight cannot be integrated from {start:g} to {end:g}. Check its formula.") from None
+            raise InputError(refusal) from None
+        if np.isnan(values).any():  # nodes have been rounded to an end at which the weight is infinite
+            values = np.nan_to_num(values)
+            if (values * math.ulp(end)).max() > _UNSEEN * (values * found.weights).sum():
+                raise InputError(refusal)
         if not values.any():
             return None
         orders, weights = gauss_rule(start + found.offsets.ravel(), (values * found.weights).ravel(), _NODES)
@@ -70,7 +81,10 @@ class Distributed(Powers):
     def _weight_at(self, order: float, *, is_end: bool) -> float:
         value: Any
         try:
-            value = np.asarray(self.weight(order))[()]
+            value = self.weight(order)
+            if type(value) in (float, int, bool, np.bool_) and 0 <= value < math.inf:
+                return float(value)
+            value = np.asarray(value)[()]
         except Exception as error:
             value = error
         if is_real(value) and value >= 0:

@@ -22,6 +22,10 @@ class Order(ABC):
         """How far below a whole number its orders lie, at most."""
         return 1.0
 
+    def breaks(self, T: float) -> list[float]:
+        """The times before T at which it jumps, kinks or has a narrow peak."""
+        return []
+
     @abstractmethod
     def kernels(self, T: float) -> Kernels:
         """k1 and k2 for lags up to T; None for one that is zero."""

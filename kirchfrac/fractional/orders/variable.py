@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from kirchfrac.errors import InputError, is_real
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.exponentials import Exponentials, PowerSum
 from kirchfrac.fractional.kernels import CaputoKernel, Kernel, VaryingKernel
+from kirchfrac.fractional.orders.features import features
 from kirchfrac.fractional.orders.order import Kernels, Order
 from kirchfrac.fractional.orders.powers import caputo_of_power
 
@@ -27,6 +28,7 @@ class VariableOrder(Order):
     """
 
     alpha: Callable[[float], float]
+    _breaks: dict[float, list[float]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(self.alpha):
@@ -35,7 +37,10 @@ class VariableOrder(Order):
 
     def _called(self, t: float) -> float:
         try:
-            value = np.asarray(self.alpha(t))[()]
+            value: Any = self.alpha(t)
+            if type(value) is float and math.isfinite(value):  # a scan makes many calls
+                return value
+            value = np.asarray(value)[()]
         except Exception as error:
             raise InputError(f"The order failed at t = {t:g}: {error!r}. It takes one float.") from error
         if not is_real(value):
@@ -54,6 +59,11 @@ class VariableOrder(Order):
     @cached_property
     def leading(self) -> float:
         return self._called(0.0)
+
+    def breaks(self, T: float) -> list[float]:
+        if T not in self._breaks:
+            self._breaks[T] = features(self._at, 0.0, T).tolist()
+        return self._breaks[T]
 
     def kernels(self, T: float) -> Kernels:
         if self.leading > 1:

@@ -1,0 +1,53 @@
+"""Where a plain Python function jumps, kinks or has a narrow peak. It has no formula to read, so it is scanned.
+
+The interval is halved until a polynomial fits each piece, also at the scanned points in it. The pieces shrink towards
+each feature, so a feature lies wherever they are narrower than on both sides.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from kirchfrac.fractional.arrays import Array
+
+_SCANNED = 2**14
+_NODES = chebyshev.chebpts2(25)  # with the ends, so that no jump hides between two pieces
+_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))[:16]
+_MISFIT = 1e-8  # of the mean size
+_BROAD = 3  # halvings: any rule sees a feature of that width
+_MOST_PIECES = 20_000  # noise would never be fitted
+
+
+def features(function: Callable[[float], float], start: float, end: float) -> Array:
+    """Those strictly between `start` and `end`. The function may be NaN at these two."""
+
+    def sample(points: Array) -> Array:
+        return np.array([function(point) for point in points.tolist()])
+
+    scan = start + (end - start) * (np.arange(_SCANNED) + 0.5) / _SCANNED
+    scanned = sample(scan)
+    allowed = _MISFIT * np.abs(scanned).mean()
+
+    def fits(left: float, right: float) -> bool:
+        inside = slice(*np.searchsorted(scan, [left, right]))
+        values = sample(np.interp(_NODES, [-1, 1], [left, right]))
+        points = np.append(_NODES, 2 * (scan[inside] - left) / (right - left) - 1)
+        misfits = chebyshev.chebvander(points, len(_FIT) - 1) @ (_FIT @ values) - np.append(values, scanned[inside])
+        return bool(np.abs(misfits).max() <= allowed + _MISFIT * np.abs(values).max())
+
+    pieces: list[tuple[float, float, int]] = []
+    waiting = [(start, end, 0)]
+    while waiting:
+        left, right, depth = piece = waiting.pop()
+        is_last = right - left <= 4 * math.ulp(right) or depth > 80 or len(pieces) > _MOST_PIECES
+        if is_last or fits(left, right):
+            pieces.append(piece)
+        else:
+            waiting += [((left + right) / 2, right, depth + 1), (left, (left + right) / 2, depth + 1)]
+    runs = [list(run) for _, run in itertools.groupby(pieces, key=lambda piece: piece[2])]
+    depths = [run[0][2] for run in runs]
+    narrowest = [runs[i] for i in range(1, len(runs) - 1) if depths[i] > max(depths[i - 1], depths[i + 1], _BROAD)]
+    return np.array([(run[0][0] + run[-1][1]) / 2 for run in narrowest])

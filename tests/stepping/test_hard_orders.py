@@ -1,0 +1,119 @@
+"""Orders and kernels at their extremes, against Laplace inversion."""
+
+import math
+
+import numpy as np
+import pytest
+import ufl
+from cases import sine_eigenvalue, space
+from dolfinx import fem
+from laplace import complex_roots, talbot
+from scipy.special import erf, erfi, gamma
+
+import kirchfrac as kf
+
+V, _ = space(2)
+RATE, SINE = sine_eigenvalue(2), fem.Function(V)
+SINE.interpolate(lambda p: np.sin(np.pi * p[0]))
+AT, NARROW = 0.4137, 1e-4
+
+
+def flat(s):
+    return (s - 1) / np.log(s)
+
+
+def assert_follows(problem, T, exact):
+    result = kf.solve(problem, kf.Adaptive(T, rtol=1e-6), probes=[0.5])
+    expected = exact(result.times[1:])
+    np.testing.assert_allclose(result.probes[1:, 0], expected, atol=2e-6 * max(np.abs(expected).max(), 0.1))
+
+
+RELAXING = {  # the order, its symbol, and T
+    "stiff tempering": (lambda: kf.Tempered(0.1, 10**9), lambda s: s * (s + 1e9) ** -0.9, 1e-3),
+    "long": (lambda: kf.Distributed(lambda a: 1), flat, 1e15),
+    "long wave": (lambda: 1.7, lambda s: s**1.7, 1e9),
+    "next to 2": (lambda: math.nextafter(2, 0), lambda s: s**2, 10),
+    "next to 1": (lambda: kf.MultiTerm({1 + 1e-13: 1, 1: 1, 1 - 1e-13: 1, 1e-9: 1}), lambda s: 3 * s + 1, 1),
+    "a condition": (lambda: kf.Distributed(lambda a: a > 0.3), lambda s: (s - s**0.3) / np.log(s), 1),
+    "narrow box": (
+        lambda: kf.Distributed(lambda a: 1 + (AT < a < AT + NARROW) / NARROW),
+        lambda s: flat(s) + s**AT * np.expm1(NARROW * np.log(s)) / np.log(s) / NARROW,
+        1,
+    ),
+    "narrow peak": (
+        lambda: kf.Distributed(lambda a: 1 + 1e5 * math.exp(-((1e5 * (a - AT)) ** 2))),
+        lambda s: flat(s) + math.sqrt(math.pi) * s**AT,
+        1,
+    ),
+    "infinite at 0": (
+        lambda: kf.Distributed(lambda a: a**-0.5),
+        lambda s: np.sqrt(np.pi / np.log(s)) * erfi(np.sqrt(np.log(s))),
+        1,
+    ),
+    "infinite at 1": (
+        lambda: kf.Distributed(lambda a: (1 - a) ** -0.5),
+        lambda s: s * np.sqrt(np.pi / np.log(s)) * erf(np.sqrt(np.log(s))),
+        1,
+    ),
+    "picoseconds": (
+        lambda: kf.Distributed(lambda a: 1e-12**a, 0, 2),
+        lambda s: ((1e-12 * s) ** 2 - 1) / np.log(1e-12 * s),
+        1e-10,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RELAXING)
+def test_relaxation(name):
+    order, symbol, T = RELAXING[name]
+    is_wave = name in ("long wave", "next to 2", "picoseconds")
+    poles = complex_roots(lambda s: symbol(s) + RATE, 1 / min(T, 1)) if is_wave else ()
+    problem = kf.Problem(V, order(), initial=SINE)
+    assert_follows(problem, T, lambda t: talbot(lambda s: symbol(s) / s / (symbol(s) + RATE), t, poles))
+
+
+def test_a_weight_that_round_off_hides_is_refused():
+    with pytest.raises(kf.InputError, match="cannot be integrated"):
+        kf.Distributed(lambda a: (1 - a) ** -0.9)
+
+
+def response(transform, denominator, t):
+    """To data that start at t = 0."""
+    return (t > 0) * talbot(lambda s: transform(s) / denominator(s), t.clip(1e-100), complex_roots(denominator, 1))
+
+
+@pytest.mark.parametrize(("alpha", "beta"), [(1.3, None), (2, None), (1, 0.95)])
+def test_a_source_that_stops(alpha, beta):
+    def from_rest(t):
+        return response(
+            lambda s: 1 / s, lambda s: s**alpha + RATE * (1 + (gamma(1 - beta) * s ** (beta - 1) if beta else 0)), t
+        )
+
+    memory = kf.Memory(b2=lambda t, s: -((t - s) ** -beta)) if beta else None
+    problem = kf.Problem(V, alpha, source=lambda t: SINE * ufl.conditional(t < 1, 1, 0), memory=memory)
+    assert_follows(problem, 4, lambda t: from_rest(t) - from_rest(t - 1))
+
+
+@pytest.mark.parametrize("alpha", [1.3, 2])
+def test_a_wave_whose_ends_are_pulled_and_then_held(alpha):
+    """The middle node obeys D (u + g / 2) + RATE (u - g) = 0."""
+
+    def pulled(t):
+        return response(lambda s: (RATE - s**alpha / 2) / s**2, lambda s: s**alpha + RATE, t)
+
+    problem = kf.Problem(V, alpha, bcs=[kf.Dirichlet(lambda t: ufl.min_value(t, 1))])
+    assert_follows(problem, 4, lambda t: pulled(t) - pulled(t - 1))
+
+
+@pytest.mark.parametrize(
+    ("alpha", "expected", "within"),
+    [
+        (lambda t: 0.5 if 1.3 < t < 1.301 else 1, [1.3, 1.301], 2e-15),
+        (lambda t: 0.5 if t < 1.5 else 1, [1.5], 2e-15),
+        (lambda t: min(0.2 + t, 0.9), [0.7], 1e-5),
+        (lambda t: 0.5 + 0.4 * math.sin(5 * t), [], 0),
+        (lambda t: 0.5 + math.sqrt(t) / 4, [], 0),
+    ],
+)
+def test_the_breaks_of_a_variable_order_are_found(alpha, expected, within):
+    assert kf.VariableOrder(alpha).breaks(3) == pytest.approx(expected, abs=within)
