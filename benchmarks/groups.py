@@ -13,6 +13,8 @@ from benchmarks.records import Case
 PLOT = release.ROOT / "docs" / "work-precision.png"
 ON_REQUEST = ("spot-whole",)  # it takes as long as most of the others together
 KERNELS = ("-exp(s - t)", "-1/(1 + t - s)", "-exp(-x(t - s))")
+FIXED_ORDERS = ("multi-term", "tempered", "distributed")
+KINDS = ("wave", *FIXED_ORDERS, "variable", "singular memory")
 
 # The best of a search over BDF, ARKIMEX, ROSW and DIRK, with PETSc's and MUMPS's factors, GAMG, and KSP's guess spaces.
 # Stages need exact solves, so they hold their step. BDF's predictor allows a loose KSP, but at 0.1 it crawls.
@@ -72,6 +74,10 @@ def groups(*, quick: bool) -> dict[str, list[rows.Rows]]:
             rows.on_grid(small, pick(2000, 200), "alikhanov"),
         ],
         "grid-kernels": [rows.on_grid(case, pick(2000, 200), "l1", case.equation) for case in kernels],
+        "orders": [
+            *(rows.tenfold_steps(Case(pick(64, 12)), kind, pick(400, 30)) for kind in KINDS),
+            *(rows.against_plain_order(Case(pick(128, 16)), FIXED_ORDERS, N) for N in (pick(500, 50), None)),
+        ],
         "baseline": [
             rows.against_baseline(square, grids[square], samples=20),
             rows.against_baseline(

@@ -138,6 +138,24 @@ def on_grid(case: Case, N: int, scheme: str, about: str = "") -> Rows:
     yield Row(f"{label}: {RELEASE.name} / ours", ratio(theirs.seconds, ours.seconds), details)
 
 
+def tenfold_steps(case: Case, kind: str, N: int) -> Rows:
+    """Each run has a new process, for its peak of memory."""
+    less, more = (call_afresh("jobs.orders.solve", case, kind, steps) for steps in (N, 10 * N))
+    found = f"{ratio(more.seconds, less.seconds)}, {ratio(more.megabytes, less.megabytes, 'MB')}"
+    yield Row(f"{case}, {kind}, `l1`: N = {10 * N} / N = {N}", found, [f"longer: {counts(more)}"])
+
+
+def against_plain_order(case: Case, kinds: Sequence[str], N: int | None = None) -> Rows:
+    call("jobs.orders.solve", replace(case, cells=4), "plain", N)  # so that none pays for a first call
+    plain, *others = in_turns(
+        [functools.partial(call, "jobs.orders.solve", case, kind, N) for kind in ("plain", *kinds)]
+    )
+    steps = f"N = {N}, `l1`" if N else "adaptive steps"
+    for kind, run in zip(kinds, others, strict=True):
+        details = [f"{kind}: {counts(run)}", f"plain: {counts(plain)}"]
+        yield Row(f"{case}, {steps}: {kind} / plain order", ratio(run.seconds, plain.seconds), details)
+
+
 def against_baseline(case: Case, N: int, about: str = "", *, samples: int, repeats: int = 1) -> Rows:
     runs = [call("jobs.baseline.both_sides", case, N, samples) for _ in range(repeats)]
     ours, by_solver = runs[0]

@@ -8,8 +8,8 @@ import pytest
 from scipy import sparse
 
 from benchmarks import matching, release, table, timing
-from benchmarks.groups import TS_CANDIDATES
-from benchmarks.jobs import baseline, equations, floor, radau, reference, stepping
+from benchmarks.groups import KINDS, TS_CANDIDATES
+from benchmarks.jobs import baseline, equations, floor, orders, radau, reference, stepping
 from benchmarks.jobs.meter import Meter
 from benchmarks.processes import Worker
 from benchmarks.records import Case, Run
@@ -79,6 +79,11 @@ def test_pycaputo_solves_our_equation():
 def test_the_baseline_takes_our_steps(equation, samples):
     _, by_solver = baseline.both_sides(Case(4, equation=equation), 40, samples)
     assert all(run.error < 1e-6 for run in by_solver.values())
+
+
+def test_each_kind_of_order_is_measured():
+    assert {"plain", *KINDS} == set(orders.CHANGES)
+    assert all(orders.solve(Case(4), kind, 40).counts["steps"] == 40 for kind in KINDS)
 
 
 def test_sampled_steps_are_spread_evenly():
