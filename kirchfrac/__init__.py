@@ -8,8 +8,9 @@ from kirchfrac.fractional.orders.distributed import Distributed
 from kirchfrac.fractional.orders.multi_term import MultiTerm
 from kirchfrac.fractional.orders.tempered import Tempered
 from kirchfrac.fractional.orders.variable import VariableOrder
-from kirchfrac.model.conditions import Dirichlet, Flux, by_region
+from kirchfrac.model.conditions import Dirichlet, Flux, Periodic, Robin, by_region
 from kirchfrac.model.problem import Memory, Problem
+from kirchfrac.model.sources import PointSource
 from kirchfrac.runtime.stats import Stats
 from kirchfrac.schemes import graded_times
 from kirchfrac.schemes.radau import Radau
@@ -29,9 +30,12 @@ __all__ = [
     "KirchfracWarning",
     "Memory",
     "MultiTerm",
+    "Periodic",
+    "PointSource",
     "Problem",
     "Radau",
     "Result",
+    "Robin",
     "SolveError",
     "Stats",
     "Step",

@@ -14,6 +14,7 @@ from ufl.algorithms.map_integrands import map_integrands
 
 from kirchfrac.forms.form_cache import compiled
 from kirchfrac.fractional.arrays import Array
+from kirchfrac.model.coordinates import radial_weight
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.runtime.stats import Stats, timed
 from kirchfrac.symbolic.compilable import check_compilable
@@ -22,7 +23,11 @@ from kirchfrac.symbolic.symbols import Expr
 
 
 class Assembler(ExitStack):
-    """Every method is collective. Leaving it as a context destroys the PETSc objects that it keeps."""
+    """Every method is collective. Leaving it as a context destroys the PETSc objects that it keeps.
+
+    Attributes:
+        weight: That of radial coordinates, which `form` puts into every integral.
+    """
 
     def __init__(
         self,
@@ -31,13 +36,15 @@ class Assembler(ExitStack):
         *,
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
+        radial_power: int = 0,
     ) -> None:
         super().__init__()
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
         self.size: int = V.dofmap.index_map.size_local
         self.cells: int = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
         self.trial, self.test = ufl.TrialFunction(V), ufl.TestFunction(V)
-        self.degree = int(quadrature_degree or 2 * V.ufl_element().degree + 2)
+        self.radial_power, self.weight = radial_power, radial_weight(V.mesh, radial_power)
+        self.degree = int(quadrature_degree or 2 * V.ufl_element().degree + 2 + radial_power)
         self.dx = ufl.dx(domain=self.mesh, degree=self.degree)
         self.points, self.weights = basix.make_quadrature(self.mesh.basix_cell(), self.degree)
         self.stats = Stats()
@@ -59,7 +66,7 @@ class Assembler(ExitStack):
             return compiled(self.comm, lambda: compiler(*arguments, jit_options=self.jit_options, **options))
 
     def form(self, form: ufl.Form) -> fem.Form:
-        return self._compile(fem.form, map_integrands(_compilable, form))
+        return self._compile(fem.form, map_integrands(lambda each: _compilable(each * self.weight), form))
 
     def expression(self, expr: Expr, points: Array) -> fem.Expression:
         expr = _compilable(expr)
@@ -108,9 +115,13 @@ class Assembler(ExitStack):
         self._ghosted.scatter_reverse(la.InsertMode.add)
         return self._ghosted.array[: self.size].copy()
 
-    def matrix(self, form: fem.Form) -> PETSc.Mat:
+    def matrix(self, form: fem.Form, into: PETSc.Mat | None = None) -> PETSc.Mat:
         self.stats.matrix_assemblies += 1
-        matrix = self.keep(fem_petsc.assemble_matrix(form))
+        if into is None:
+            matrix = self.keep(fem_petsc.assemble_matrix(form))
+        else:
+            into.zeroEntries()
+            matrix = fem_petsc.assemble_matrix(into, form)
         matrix.assemble()
         return matrix
 

@@ -13,8 +13,10 @@ from ufl import classes
 
 from kirchfrac.errors import InputError, warn
 from kirchfrac.forms.assembly import Assembler
+from kirchfrac.forms.periodic import in_the_unit_box, lies_on_a_face, periodic_copies
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.model.conditions import Dirichlet, Flux, Where
+from kirchfrac.model.conditions import Condition, Dirichlet, Flux, Periodic, Robin, Where
+from kirchfrac.model.coordinates import ON_THE_AXIS
 from kirchfrac.runtime.parallel import global_sum, together
 from kirchfrac.symbolic.separation import Dependence, lowered
 from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
@@ -29,28 +31,57 @@ class Boundary:
     Attributes:
         fixed: The owned degrees of freedom with Dirichlet values.
         is_floating: Whether no rank has any.
-        fluxes: Each flux with the measure of its facets.
+        fluxes: Each given inflow with the measure of its facets; that of a Robin wall is coefficient * ambient.
+        walls: Each `Flux` and `Robin` by its name, with its facets.
+        held: The facets of the `Dirichlet` conditions and the periodic faces.
+        copies: The degrees of freedom that periodic faces tie to others, if there are such faces.
     """
 
-    def __init__(self, assembler: Assembler, bcs: Sequence[Dirichlet | Flux | fem.DirichletBC]) -> None:
+    def __init__(self, assembler: Assembler, bcs: Sequence[Condition]) -> None:
         self._assembler = assembler
         self.fluxes: list[tuple[Expr, ufl.Measure]] = []
+        self.walls: dict[str, tuple[Flux | Robin, Indices]] = {}
         self._parts: list[_Values | fem.DirichletBC] = []
+        axes = sorted({"xyz".index(axis) for bc in bcs if isinstance(bc, Periodic) for axis in bc.axes})
+        self.held, self._on_the_axis = _false_boundaries(assembler, axes)
+        self._periodic_faces = self.held
         marks = la.vector(assembler.V.dofmap.index_map)
         for index, bc in enumerate(bcs):
-            if isinstance(bc, Flux):
-                self.fluxes.append((bc.value, _measure(assembler, _facets(assembler, bc, index))))
+            if isinstance(bc, Flux | Robin):
+                self.walls[f"bcs[{index}]"] = bc, (facets := self._facets(bc, index))
+                self.fluxes.append((given_inflow(bc), facet_measure(assembler, facets)))
             elif isinstance(bc, Dirichlet):
-                facets = _facets(assembler, bc, index)
+                self.held = np.union1d(self.held, facets := self._facets(bc, index))
                 dofs = fem.locate_dofs_topological(assembler.V, assembler.mesh.topology.dim - 1, facets)
                 self._parts.append(_Values(assembler, bc.value, dofs))
                 marks.array[dofs] = 1
-            else:
+            elif not isinstance(bc, Periodic):
                 self._parts.append(bc)
                 marks.array[bc.dof_indices()[0]] = 1
         self.fixed = np.flatnonzero(marks.array[: assembler.size]).astype(np.int32)
         self.is_floating = not global_sum(assembler.comm, len(self.fixed))
+        self.copies = periodic_copies(assembler, axes, self.fixed) if axes else None
         self._values = np.zeros_like(marks.array)
+
+    def _facets(self, bc: Dirichlet | Flux | Robin, index: int) -> Indices:
+        name, mesh = f"bcs[{index}].where", self._assembler.mesh
+        exterior, is_natural = exterior_facets(mesh), not isinstance(bc, Dirichlet)
+        with together(mesh.comm):
+            facets = exterior if bc.where is None else chosen_facets(name, mesh, bc.where)
+        inner = is_natural and not callable(bc.where) and count_inner(mesh, facets, exterior)
+        if is_natural or callable(bc.where):
+            facets = np.intersect1d(facets, exterior)
+        false = np.union1d(self._periodic_faces, self._on_the_axis)
+        if bc.where is not None and global_sum(mesh.comm, np.isin(facets, false).any()):
+            raise InputError(f"{name} holds facets on a periodic face or on the axis, which are no boundary.")
+        facets = np.setdiff1d(facets, false)
+        if not global_sum(mesh.comm, len(facets)):
+            raise InputError(f"{name} selects no facet of the boundary. Check the tag or the marker function.")
+        if inner:
+            warn(
+                f"{name} holds facets inside the mesh. They get no flux, which enters only through the outer boundary."
+            )
+        return facets
 
     def values(self, t: float) -> Array:
         """The values at `fixed`. Not collective."""
@@ -131,24 +162,25 @@ def count_inner(mesh: meshes.Mesh, facets: Indices, exterior: Indices) -> int:
     return int(global_sum(mesh.comm, len(np.setdiff1d(owned, exterior))))
 
 
-def _facets(assembler: Assembler, bc: Dirichlet | Flux, index: int) -> Indices:
-    name, mesh = f"bcs[{index}].where", assembler.mesh
+def given_inflow(wall: Flux | Robin) -> Expr:
+    return wall.coefficient * wall.ambient if isinstance(wall, Robin) else wall.value
+
+
+def _false_boundaries(assembler: Assembler, axes: list[int]) -> tuple[Indices, Indices]:
+    """The exterior facets on periodic faces, and those on the axis of radial coordinates. Collective."""
+    mesh, power = assembler.mesh, assembler.radial_power
+    if not (axes or power):
+        return np.empty(0, np.int32), np.empty(0, np.int32)
+    if power and 0 in axes:
+        raise InputError("x is the radius in these coordinates, and cannot be Periodic.")
     exterior = exterior_facets(mesh)
-    if bc.where is None:
-        return exterior
-    with together(mesh.comm):
-        facets = _chosen_facets(name, mesh, bc.where)
-    inner = isinstance(bc, Flux) and not callable(bc.where) and count_inner(mesh, facets, exterior)
-    if isinstance(bc, Flux) or callable(bc.where):
-        facets = np.intersect1d(facets, exterior)
-    if not global_sum(mesh.comm, len(facets)):
-        raise InputError(f"{name} selects no facet of the boundary. Check the tag or the marker function.")
-    if inner:
-        warn(f"{name} holds facets inside the mesh. They get no flux, which enters only through the outer boundary.")
-    return facets
+    middles = meshes.compute_midpoints(mesh, mesh.topology.dim - 1, exterior)
+    radius = mesh.comm.allreduce(mesh.geometry.x[:, 0].max(initial=0), MPI.MAX)
+    is_on_the_axis = (middles[:, 0] <= ON_THE_AXIS * radius) & bool(power)
+    return exterior[lies_on_a_face(in_the_unit_box(mesh, middles), axes)], exterior[is_on_the_axis]
 
 
-def _chosen_facets(name: str, mesh: meshes.Mesh, where: Where) -> Indices:
+def chosen_facets(name: str, mesh: meshes.Mesh, where: Where) -> Indices:
     dimension = mesh.topology.dim - 1
     mend = "Pass facet indices, such as facet_tags.find(1), or a function like `lambda x: x[0] < 1e-9`."
     if callable(where):
@@ -164,7 +196,7 @@ def _chosen_facets(name: str, mesh: meshes.Mesh, where: Where) -> Indices:
     return np.unique(facets).astype(np.int32)
 
 
-def _measure(assembler: Assembler, facets: Indices) -> ufl.Measure:
+def facet_measure(assembler: Assembler, facets: Indices) -> ufl.Measure:
     mesh = assembler.mesh
     tags = meshes.meshtags(mesh, mesh.topology.dim - 1, np.sort(facets), 1)
     return ufl.ds(1, domain=mesh, subdomain_data=tags, degree=assembler.degree)

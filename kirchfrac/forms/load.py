@@ -9,10 +9,12 @@ import ufl
 from dolfinx import fem
 
 from kirchfrac.forms.assembly import Assembler
+from kirchfrac.forms.probes import Probes
 from kirchfrac.forms.vectorised import NotVectorisable, VectorisedLoad
 from kirchfrac.fractional.arrays import Array
+from kirchfrac.model.sources import PointSource
 from kirchfrac.runtime.parallel import global_sum
-from kirchfrac.symbolic.separation import is_one, separated
+from kirchfrac.symbolic.separation import is_one, lowered, separated
 from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
 from kirchfrac.symbolic.tape import Evaluator
 
@@ -20,7 +22,9 @@ logger = logging.getLogger(__name__)
 
 
 class Load:
-    """The sum of (f(t), v) over pairs of f and its measure. Creating and calling it are collective.
+    """The sum of (f(t), v) over pairs of f and its measure, and of sources at `points`.
+
+    Creating and calling it are collective.
 
     A term a(t) g(x) costs one assembly of g, and another whenever a Function or Constant in g has been
     changed. The other terms are assembled at each call.
@@ -29,9 +33,13 @@ class Load:
         depends_on_time: Whether any f holds t.
     """
 
-    def __init__(self, assembler: Assembler, integrals: Sequence[tuple[Expr, ufl.Measure]]) -> None:
+    def __init__(
+        self, assembler: Assembler, integrals: Sequence[tuple[Expr, ufl.Measure]], points: Sequence[PointSource] = ()
+    ) -> None:
         self._assembler = assembler
-        self.depends_on_time = any(terminals(f, Time) for f, _ in integrals)
+        self.depends_on_time = any(
+            terminals(f, Time) for f in [*(f for f, _ in integrals), *(each.strength for each in points)]
+        )
         self._unseparated: list[Callable[[float], Array]] = []
         self._forms, factors, data = [], [], []
         for f, measure in integrals:
@@ -44,6 +52,10 @@ class Load:
             if rest is not None:
                 self._unseparated.append(_assembled_each_time(assembler, rest, measure))
         self._factors = Evaluator(factors)
+        if points:
+            wells = Probes(assembler.mesh, np.array([each.point for each in points]), name="PointSource")
+            strengths = Evaluator([lowered(each.strength) for each in points])
+            self._unseparated.append(lambda t: wells.load(np.array(strengths(t), dtype=float), assembler.V))
         self._data = data
         self._assemble_space_factors()
 
@@ -79,9 +91,9 @@ def _grouped(f: Expr) -> tuple[dict[Expr, Expr], Expr | None]:
 
 
 def _assembled_each_time(assembler: Assembler, f: Expr, measure: ufl.Measure) -> Callable[[float], Array]:
-    if measure.integral_type() == "cell":
+    if measure.integral_type() == "cell" and measure.subdomain_data() is None:
         try:
-            return VectorisedLoad(assembler, f)
+            return VectorisedLoad(assembler, f * assembler.weight)
         except (NotVectorisable, subprocess.CalledProcessError, OSError) as reason:
             logger.info("The source is assembled cell by cell: %r", reason)
     form, symbols = assembler.form(f * assembler.test * measure), terminals(f, Time)

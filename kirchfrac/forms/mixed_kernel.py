@@ -6,7 +6,6 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 from scipy.linalg import lu_factor, lu_solve
 
@@ -119,9 +118,7 @@ class MixedKernel:
         if index == len(self._reused):
             self._reused.append(self._assembler.matrix(form))
         else:
-            self._reused[index].zeroEntries()
-            fem_petsc.assemble_matrix(self._reused[index], form).assemble()
-            self._assembler.stats.matrix_assemblies += 1
+            self._assembler.matrix(form, into=self._reused[index])
         return self._reused[index]
 
     def separate(self, future: Array) -> bool:

@@ -40,11 +40,21 @@ class Probes:
         values = np.zeros((len(rows), len(self.points)))
         if not len(self.points):
             return values
-        if V is not self._space:
-            self._space, self._terms = V, self._terms_in(V)
-        points, starts, dofs, weights = self._terms
+        points, starts, dofs, weights = self._terms_for(V)
         values[:, points] = np.add.reduceat(rows[:, dofs] * weights, starts, axis=1)
         return global_sum(self._comm, values)
+
+    def load(self, strengths: Array, V: fem.FunctionSpace) -> Array:
+        """This rank's entries of the sum of strength * v(point), for the test functions v of a scalar space."""
+        points, starts, dofs, weights = self._terms_for(V)
+        load = np.zeros(V.dofmap.index_map.size_local)
+        np.add.at(load, dofs, weights * np.repeat(strengths[points], np.diff(starts, append=len(dofs))))
+        return load
+
+    def _terms_for(self, V: fem.FunctionSpace) -> tuple[np.ndarray, ...]:
+        if V is not self._space:
+            self._space, self._terms = V, self._terms_in(V)
+        return self._terms
 
     def _terms_in(self, V: fem.FunctionSpace) -> tuple[np.ndarray, ...]:
         """The points that this rank adds to, where the terms of each start, and their owned dofs and weights."""

@@ -56,7 +56,7 @@ def run(
         overwrite: Replace the files of an earlier run.
         progress: Called with n and t after each step.
         settings: Anything that JSON can hold, to be kept in summary.json.
-        options: Those of `steps`, such as `T`.
+        options: Those of `steps`, such as `T`; and `boundaries` and `regions`, as for `solve`.
     """
     check_launcher()
     if not isinstance(output, Output):
@@ -97,7 +97,7 @@ def run(
                 recorder.summarise("failed", str(error))
             raise
         on_rank_0(comm, lambda: adopt_replacement(folder))
-    return result_of(solver.function, recorder.series.rows, solver.stats, solver.rate())
+    return result_of(solver, recorder.series.rows, solver.rate())
 
 
 def _where_to_go_on(

@@ -46,6 +46,45 @@ class Flux:
     where: Where = None
 
 
+@dataclass(frozen=True, eq=False)
+class Robin:
+    """A wall through which the inflow, as `Flux` defines it, is coefficient * (ambient - u).
+
+    Attributes:
+        coefficient: Not negative. It is given as the value of `Dirichlet` is, and so is `ambient`.
+        ambient: The value outside.
+        where: As for `Dirichlet`.
+    """
+
+    coefficient: Any
+    ambient: Any = 0.0
+    where: Where = None
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """What leaves a box through one face enters through the opposite one. These faces are then no boundary.
+
+    Attributes:
+        axes: The directions, such as "x" or "xy".
+    """
+
+    axes: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.axes, str) or not self.axes or set(self.axes) - set("xyz"):
+            raise InputError(f"Periodic takes the names of axes, such as 'x' or 'xy', not {self.axes!r}.")
+
+
+type Condition = Dirichlet | Flux | Robin | Periodic | fem.DirichletBC
+
+
+def formulas_of(condition: Condition) -> list[Expr]:
+    if isinstance(condition, Robin):
+        return [condition.coefficient, condition.ambient]
+    return [condition.value] if isinstance(condition, Dirichlet | Flux) else []
+
+
 def by_region(mesh: Mesh, cell_tags: MeshTags, values: Mapping[int, Any]) -> Expr:
     """A coefficient that is `values[tag]` on the cells with that tag. Collective.
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 from ufl import classes
@@ -15,10 +16,13 @@ from ufl import classes
 from kirchfrac.errors import InputError, is_real, positive_integer, warn
 from kirchfrac.fractional.orders.order import Order
 from kirchfrac.fractional.orders.powers import as_order
-from kirchfrac.model.conditions import Dirichlet, Flux
+from kirchfrac.model.conditions import Condition, Dirichlet, Flux, Periodic, Robin, formulas_of
+from kirchfrac.model.coordinates import radial_power
+from kirchfrac.model.reaction import Reaction, checked_reaction
+from kirchfrac.model.sources import PointSource, split_sources
 from kirchfrac.runtime.parallel import together
 from kirchfrac.symbolic.coercion import SOLUTION_NAMES, as_expression, parameter_names
-from kirchfrac.symbolic.symbols import Expr, time_symbols
+from kirchfrac.symbolic.symbols import Expr, Time, terminals, time_symbols
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,26 +52,62 @@ class Expressions(NamedTuple):
     initial_rate: Any
     diffusion: Expr | None
     memory: dict[str, Expr]
-    bcs: tuple[Dirichlet | Flux | fem.DirichletBC, ...]
+    bcs: tuple[Condition, ...]
+    points: tuple[PointSource, ...]
+    capacity: Expr | None
+    velocity: Expr | None
+    reaction: Reaction | None
+    radial_power: int
+
+    def formulas(self) -> list[Expr]:
+        """The scalar ones that may depend on t, the memory aside."""
+        fields = [field for field in (self.diffusion, self.capacity, self.velocity) if field is not None]
+        return [
+            self.source,
+            *(formula for bc in self.bcs for formula in formulas_of(bc)),
+            *(point.strength for point in self.points),
+            *([self.reaction.formula] if self.reaction else []),
+            *(each[index] for each in fields if terminals(each, Time) for index in np.ndindex(each.ufl_shape)),
+        ]
+
+    @property
+    def is_of_the_paper(self) -> bool:
+        """Whether there is nothing but steady diffusion, memory, a source, and Dirichlet or Flux data."""
+        return not (
+            self.points
+            or self.reaction
+            or self.radial_power
+            or any(field is not None for field in (self.capacity, self.velocity))
+            or any(isinstance(bc, Robin | Periodic) for bc in self.bcs)
+            or (self.diffusion is not None and terminals(self.diffusion, Time))
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """D_t^alpha u - M(|grad u|^2) div(a grad u) = f + int_0^t b(x, t, s) u(s) ds. Creating one is collective.
+    """c D_t^alpha u + w . grad u - M(|grad u|^2) div(a grad u) = f + r(u, t) + int_0^t b(x, t, s) u(s) ds.
+
+    Creating one is collective.
 
     Attributes:
         V: A scalar, continuous Lagrange space.
         alpha: The order of the Caputo derivative, 0 < alpha <= 2; or a `MultiTerm`, `Tempered`, `Distributed` or
             `VariableOrder`.
         kirchhoff: M, a positive Python function of one float. None means 1.
-        source: f, a number, UFL expression or Function, or a function of the UFL scalar t that returns one.
+        source: f, a number, UFL expression or Function, or a function of the UFL scalar t that returns one;
+            or a `PointSource`; or a list of these.
         initial: u at t = 0, a number, UFL expression, Function or NumPy function of x.
         memory: b.
-        bcs: Any mix of `Dirichlet`, `Flux` and DOLFINx's `DirichletBC`; no flux crosses the rest of the
-            boundary. None means u = 0 on all of it.
-        diffusion: a, a positive scalar or a symmetric positive definite matrix, in x alone. None means 1.
+        bcs: Any mix of `Dirichlet`, `Flux`, `Robin`, `Periodic` and DOLFINx's `DirichletBC`; no flux crosses the
+            rest of the boundary. None means u = 0 on all of it.
+        diffusion: a, a positive scalar or a symmetric positive definite matrix, or a function of t that returns
+            one. With memory or a reaction it may vanish. None means 1.
         quadrature_degree: For the data. None means 2 * degree + 2.
         initial_rate: u_t at t = 0, given as `initial` is, for an order above 1. None means 0.
+        capacity: c, a positive scalar, or a function of t that returns one. None means 1.
+        velocity: w, a vector, or a function of t that returns one. In 1D it may be a number.
+        reaction: r, a function of u and t as UFL that returns UFL.
+        coordinates: "cartesian"; or "cylindrical" or "spherical", with x as the radius and, in 2D, y as the axis.
     """
 
     V: fem.FunctionSpace
@@ -77,10 +117,14 @@ class Problem:
     source: Any = None
     initial: Any = None
     memory: Memory | None = None
-    bcs: Sequence[Dirichlet | Flux | fem.DirichletBC] | None = None
+    bcs: Sequence[Condition] | None = None
     diffusion: Any = None
     quadrature_degree: int | None = None
     initial_rate: Any = None
+    capacity: Any = None
+    velocity: Any = None
+    reaction: Callable[..., Any] | None = None
+    coordinates: str = "cartesian"
     _ufl: Expressions = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -102,17 +146,28 @@ class Problem:
             object.__setattr__(self, "_ufl", self._expressions())
 
     def _expressions(self) -> Expressions:
-        mesh = self.V.mesh
-        t = time_symbols(mesh, "t")
-        tensors = ((), (mesh.geometry.dim, mesh.geometry.dim))
-        diffusion = self.diffusion
+        mesh, d = self.V.mesh, self.V.mesh.geometry.dim
+
+        def in_time(name: str, *shapes: tuple[int, ...]) -> Expr | None:
+            value = getattr(self, name)
+            return (
+                None if value is None else as_expression(name, value, mesh, of=time_symbols(mesh, "t"), shapes=shapes)
+            )
+
+        source, points = split_sources(self.source, mesh)
+        velocity = in_time("velocity", (d,), *[()] * (d == 1))
         return Expressions(
-            source=as_expression("source", 0 if self.source is None else self.source, mesh, of=t),
+            source=source,
             initial=self._at_the_start("initial", self.initial),
             initial_rate=self._at_the_start("initial_rate", self.initial_rate),
-            diffusion=None if diffusion is None else as_expression("diffusion", diffusion, mesh, shapes=tensors),
+            diffusion=in_time("diffusion", (), (d, d)),
             memory=memory_expressions(self.memory, self.V),
             bcs=checked_conditions(self.bcs, self.V),
+            points=points,
+            capacity=in_time("capacity", ()),
+            velocity=velocity if velocity is None or velocity.ufl_shape else ufl.as_vector([velocity]),
+            reaction=checked_reaction(self.reaction, self.V),
+            radial_power=radial_power(self.coordinates, mesh),
         )
 
     def _at_the_start(self, name: str, value: Any) -> Any:
@@ -128,6 +183,15 @@ def check_initial_rate(order: Order, initial_rate: Any) -> None:
 
 
 def expressions(problem: Problem) -> Expressions:
+    return problem._ufl
+
+
+def expressions_of_the_paper(problem: Problem) -> Expressions:
+    if not problem._ufl.is_of_the_paper:
+        raise InputError(
+            "This tool is for the paper's equation. It takes no reaction, velocity, capacity, Robin or Periodic wall, "
+            "PointSource, radial coordinates, or diffusion that depends on t."
+        )
     return problem._ufl
 
 
@@ -149,7 +213,7 @@ def memory_expressions(memory: Memory | None, V: fem.FunctionSpace) -> dict[str,
     }
 
 
-def checked_conditions(bcs: Any, V: fem.FunctionSpace) -> tuple[Dirichlet | Flux | fem.DirichletBC, ...]:
+def checked_conditions(bcs: Any, V: fem.FunctionSpace) -> tuple[Condition, ...]:
     """The boundary conditions, with their values as UFL."""
     if bcs is None:
         bcs = [Dirichlet(0)]
@@ -158,10 +222,21 @@ def checked_conditions(bcs: Any, V: fem.FunctionSpace) -> tuple[Dirichlet | Flux
     checked = []
     t = time_symbols(V.mesh, "t")
     for index, bc in enumerate(bcs):
-        if isinstance(bc, Dirichlet | Flux):
+        if isinstance(bc, Robin):
+            parts = (
+                as_expression(f"bcs[{index}].{key}", getattr(bc, key), V.mesh, of=t)
+                for key in ("coefficient", "ambient")
+            )
+            bc = Robin(next(parts), next(parts), bc.where)
+        elif isinstance(bc, Periodic):
+            if beyond := set(bc.axes) - set("xyz"[: V.mesh.geometry.dim]):
+                raise InputError(f"bcs[{index}] is periodic in {beyond.pop()}, and the mesh has no such axis.")
+        elif isinstance(bc, Dirichlet | Flux):
             bc = type(bc)(as_expression(f"bcs[{index}].value", bc.value, V.mesh, of=t), bc.where)
         elif not isinstance(bc, fem.DirichletBC):
-            raise InputError(f"bcs[{index}] must be a Dirichlet, a Flux or a DirichletBC, not {bc!r}.")
+            raise InputError(
+                f"bcs[{index}] must be a Dirichlet, a Flux, a Robin, a Periodic or a DirichletBC, not {bc!r}."
+            )
         elif not V._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space)):
             raise InputError(f"bcs[{index}] belongs to another function space. Build it on V.")
         checked.append(bc)

@@ -1,8 +1,9 @@
 """Solving a step in the space of recent corrections, and calling KSP for what that leaves.
 
 The stages share one real basis. Each round solves the step's equations in it, forms the full residual, and adds the
-response of k * mass + m * stiffness to the residual's leading directions. With one stage that matrix is the step's
-own, memory aside. With several it only stands in for it, so a rough solve is enough.
+response of k * capacity + m * stiffness to the residual's leading directions. With one stage that matrix is the step's
+own, memory aside. With several it only stands in for it, so a rough solve is enough. Further terms join it through
+their stand-ins.
 """
 
 import math
@@ -14,7 +15,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from kirchfrac.errors import SolveError
-from kirchfrac.forms.coupling import Coupling, Operator
+from kirchfrac.forms.coupling import Coupling, Operator, typical
+from kirchfrac.forms.varying_matrix import applied
 from kirchfrac.fractional.arrays import Array, stacked
 from kirchfrac.model.problem import Problem
 from kirchfrac.runtime.parallel import global_sum
@@ -32,11 +34,22 @@ _HARD_STEP, _HARD_SPACE = 12, 120  # after so many rounds in one step, the space
 
 
 class _Matrices(NamedTuple):
-    """A step's matrix: lead x mass + (diag(m) - relief) x stiffness - the other couplings."""
+    """A step's matrix: lead x capacity + (diag(m) - relief) x stiffness - the other couplings."""
 
     lead: Array
     relief: Array
     others: list[Coupling]
+
+
+class _StandIn(NamedTuple):
+    """The matrix that KSP solves with."""
+
+    k: float
+    m: float
+    more: list[Coupling]
+
+    def solve(self, linear: LinearSolver, residual: Array, reduction: float) -> Array:
+        return linear.solve(self.k, self.m, residual, reduction, self.more)
 
 
 class GalerkinSolver:
@@ -50,7 +63,8 @@ class GalerkinSolver:
         self._operators, self._assembler = operators, assembler = linear.operators, linear.operators.assembler
         self._subspace = Subspace(operators, _SMALL_SPACE)
         self._gradient = Operator(operators.gradient, is_symmetric=True)
-        self._inverse_masses = 1 / assembler.diagonal(operators.mass)
+        self._mean_stiffness = Operator(operators.stiffness, is_symmetric=True)
+        self._inverse_masses = 1 / assembler.diagonal(operators.capacity)
         if operators.is_floating:  # then the content of u is kept however rough the solves are
             self._subspace.add(np.ones((1, assembler.size)), np.empty((0, assembler.size)))
 
@@ -67,7 +81,8 @@ class GalerkinSolver:
         if stages > 1:
             space.capacity = max(space.capacity, _LARGE_SPACE)
 
-        shifts, solved_for, residual, directions = None, math.nan, state.first_residual(m), None
+        shifts: _StandIn | None = None
+        solved_for, residual, directions = math.nan, state.first_residual(m), None
         sizes: list[float] = []
         for attempt in range(_MOST_ROUNDS):
             if attempt == _HARD_STEP:
@@ -83,12 +98,12 @@ class GalerkinSolver:
             # Round-off can hold the residual above the tolerance; a converged KSP is then the last word.
             settled = abs(m[0] - solved_for) <= m[0] * max(linear.tolerance, 1e-7 if attempt > 15 else 0)
             if size > linear.tolerance * terms and not settled and not self._has_stalled(state, sizes, amplitudes):
-                wanted, is_exact = _stand_in(matrices, m)
-                if is_exact or shifts is None or not 0.5 < wanted[1] / shifts[1] < 2:
+                wanted, is_exact = self._stand_in(equation, matrices, m)
+                if is_exact or shifts is None or not 0.5 < wanted.m / shifts.m < 2:
                     shifts = wanted
                 needed = max(_OVERSOLVE * linear.tolerance * terms / size, 1e-14)
                 if is_exact and not allowed:
-                    directions, solved_for = linear.solve(*shifts, residual[0], needed)[None], m[0]
+                    directions, solved_for = shifts.solve(linear, residual[0], needed)[None], m[0]
                 else:
                     reduction = _ROUGH if stages > 1 or allowed else max(needed, 1e-4)
                     directions = self._responses(residual, size, shifts, reduction, allowed, needed)
@@ -98,9 +113,9 @@ class GalerkinSolver:
 
     def effect(self, equation: StepEquation, m: Array, force: Array) -> Array:
         """Roughly, the change in u that an extra `force` would cause in this step."""
-        shifts, _ = _stand_in(self._matrices(equation), m)
+        shifts, _ = self._stand_in(equation, self._matrices(equation), m)
         reduction = 1e-2 if len(m) > 1 else 1e-7  # with one stage, the steps are to be the same on any ranks
-        return self._linear.solve(*shifts, self._linear.free_part(force), reduction)
+        return shifts.solve(self._linear, self._linear.free_part(force), reduction)
 
     def response(self, force: Array, gain: Callable[[Array], Array]) -> float:
         """The L2 norm of the w in the subspace whose modes are those of `force` times `gain`(their eigenvalue)."""
@@ -110,7 +125,7 @@ class GalerkinSolver:
     def _matrices(self, equation: StepEquation) -> _Matrices:
         lead, relief, others = equation.lead, np.zeros(equation.lead.shape), []
         for coupling in equation.couplings:
-            if coupling.operator.matrix is self._operators.mass:
+            if coupling.operator.matrix is self._operators.capacity:
                 lead = lead - coupling.weights
             elif coupling.operator.matrix is self._operators.stiffness:
                 relief = relief + coupling.weights
@@ -123,7 +138,7 @@ class GalerkinSolver:
         if len(couplings) < 3 or couplings[0].weights.size > 1:
             return couplings
         self._sum.zeroEntries()
-        for operator, weights in couplings:
+        for operator, weights, *_ in couplings:
             self._sum.axpy(weights.item(), operator.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return [Coupling(Operator(self._sum, is_symmetric=False), np.ones((1, 1)))]
 
@@ -137,7 +152,11 @@ class GalerkinSolver:
         amplitudes = space.amplitudes(loads) if directions is None else space.add(directions, loads)
         matrices = space.reduced([coupling.operator for coupling in others])
         reduced = [(coupling.weights, matrix) for coupling, matrix in zip(others, matrices, strict=True)]
-        return amplitudes, ReducedMatrix(lead, relief, space.eigenvalues, reduced)
+        diffusion = None
+        if (parts := state.equation.diffusion) is not None:
+            matrices = space.reduced([operator for operator, _ in parts])
+            diffusion = [(factors, matrix) for (_, factors), matrix in zip(parts, matrices, strict=True)]
+        return amplitudes, ReducedMatrix(lead, relief, space.eigenvalues, reduced, diffusion)
 
     def _reduced_solve(self, state: "_Iterate", residual: Array, directions: Array | None, m: Array) -> Array:
         """The best correction in the subspace."""
@@ -162,7 +181,7 @@ class GalerkinSolver:
         return equation.agreeing(self._problem, state.equation.times, 1e-10 if is_rough else 1e-13)
 
     def _responses(
-        self, residual: Array, size: float, shifts: tuple[float, float], reduction: float, allowed: float, needed: float
+        self, residual: Array, size: float, shifts: _StandIn, reduction: float, allowed: float, needed: float
     ) -> Array | None:
         """To the residual's leading directions, while they exceed the share `needed` and move u by `allowed`."""
         gram = global_sum(self._assembler.comm, (residual * (self._inverse_masses / size)) @ residual.T) / size
@@ -170,7 +189,7 @@ class GalerkinSolver:
         leading = squares >= max(_SKIP, min(needed, 1)) ** 2 * squares[-1]
         found = []
         for direction in mixtures.T[leading][::-1] @ residual:
-            response = self._linear.solve(*shifts, direction, reduction)
+            response = shifts.solve(self._linear, direction, reduction)
             if allowed and self._operators.norm(response / allowed) <= 1:
                 break
             found.append(response)
@@ -183,17 +202,33 @@ class GalerkinSolver:
         size = max(self._operators.norm(state.u[-1]), self._operators.norm(state.change[-1]))
         return bool(np.abs(amplitudes).max(initial=0) <= (1e-13 if len(sizes) < 30 else 1e-9) * size)
 
+    def _stand_in(self, equation: StepEquation, matrices: _Matrices, m: Array) -> tuple[_StandIn, bool]:
+        """Also whether it is the step's own matrix."""
+        lead, relief, others = matrices
+        if len(m) == 1:
+            k, stiff = float(lead[0, 0]), float(m[0] - relief[0, 0])
+        else:
+            k, stiff = typical(lead), typical(np.diag(m) - relief)
+        more = [each for each in (self._with_stand_in(coupling, stiff) for coupling in others) if each.stand_in]
+        is_exact = len(m) == 1 and k > 0 and stiff > 0 and len(more) == len(others)
+        k, stiff = abs(k) or 1e-100, abs(stiff) or float(m[0])
+        if equation.diffusion is not None:  # it takes the place of the mean stiffness
+            parts = [*equation.diffusion, (self._mean_stiffness, -np.ones(1))]
+            more += [Coupling(operator, factors, stiff * factors.mean(), True) for operator, factors in parts]
+        return _StandIn(k, stiff, more), is_exact
 
-def _stand_in(matrices: _Matrices, m: Array) -> tuple[tuple[float, float], bool]:
-    """The k and m of the matrix that KSP solves with, and whether that is the step's own."""
-    lead, relief, others = matrices
-    if len(m) == 1:
-        k, stiff = float(lead[0, 0]), float(m[0] - relief[0, 0])
-        is_exact = k > 0 and stiff > 0 and not others
-    else:  # the geometric means of the eigenvalues
-        k, stiff = np.exp(np.linalg.slogdet(np.array([lead, np.diag(m) - relief]))[1] / len(m)).tolist()
-        is_exact = False
-    return (abs(k) or 1e-100, abs(stiff) or float(m[0])), is_exact
+    def _with_stand_in(self, coupling: Coupling, m: float) -> Coupling:
+        """The memory gets one where the other terms may be too weak to stand for it."""
+        operators, matrix, sign = self._operators, coupling.operator.matrix, -np.sign(np.trace(coupling.weights))
+        is_plain = matrix is operators.gradient or matrix is operators.mass
+        if coupling.stand_in:
+            return coupling._replace(is_definite=True) if is_plain and coupling.stand_in > 0 else coupling
+        if operators.least_diffusion and not (is_plain and sign > 0):
+            return coupling
+        size = typical(coupling.weights) or abs(np.trace(coupling.weights)) / len(coupling.weights)
+        if matrix is operators.gradient and size < m * operators.least_diffusion:
+            return coupling
+        return coupling._replace(stand_in=float(sign * size), is_definite=is_plain and sign > 0)
 
 
 class _Iterate:
@@ -211,15 +246,20 @@ class _Iterate:
         self.change = np.zeros(equation.past.shape)
         self.u: Sequence[Array] = [equation.start] * len(equation.times)
         self._rows: Array | None = None  # u as one array, once its stages differ
-        self.stiffness_u = self.products(self._operators.stiffness)
+        self.stiffness_u = self._diffused()
         self._has_relief = bool(np.count_nonzero(matrices.relief))
         self.force = linear.free_part(equation.load.copy())
         self._load_squared = np.vdot(self.force, self.force)
-        self.force -= self._assembler.products(self._operators.mass, equation.past)
+        self.force -= self._assembler.products(self._operators.capacity, equation.past)
         if equation.guess is not None or global_sum(self._assembler.comm, np.count_nonzero(equation.boundary)):
             lift = np.zeros(equation.past.shape) if equation.guess is None else equation.guess.copy()
             lift[:, linear.fixed] = equation.boundary
             self.move(lift)
+
+    def _diffused(self) -> Array:
+        if self.equation.diffusion is None:
+            return self.products(self._operators.stiffness)
+        return applied(self._assembler, self.equation.diffusion, stacked(self.u))
 
     def products(self, matrix: PETSc.Mat) -> Array:
         if self._rows is None:
@@ -234,11 +274,11 @@ class _Iterate:
         else:
             self._rows = self.equation.start + self.change
             self.u = list(self._rows)
-        self.stiffness_u = self.products(self._operators.stiffness)
-        self.force -= assembler.products(self._operators.mass, np.dot(lead, correction))
+        self.stiffness_u = self._diffused()
+        self.force -= assembler.products(self._operators.capacity, np.dot(lead, correction))
         if self._has_relief:
             self.force += np.dot(relief, self.stiffness_u - before)
-        for operator, weights in self._others:
+        for operator, weights, *_ in self._others:
             for stage in np.flatnonzero(weights.any(axis=1)):
                 self.force[stage] += assembler.times(operator.matrix, np.dot(weights[stage], correction))
 

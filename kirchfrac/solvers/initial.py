@@ -33,7 +33,7 @@ def initial_rates(rate: Any, linear: LinearSolver) -> Array:
     nodal, is_exact = _nodal(rate, assembler)
     if is_exact:
         _check_finite("initial_rate", nodal, assembler)
-        return nodal
+        return linear.constraints.spread(nodal)
     return Projector(linear, "initial_rate").l2(rate, np.nan_to_num(nodal[linear.fixed], posinf=0, neginf=0))
 
 
@@ -68,7 +68,7 @@ def initial_values(initial: Any, linear: LinearSolver, walls: Boundary, times: A
     # A formula such as sin(x) / x may be undefined at a node and still have a projection.
     gap, size = (
         assembler.comm.allreduce(np.abs(values[np.isfinite(values)]).max(initial=0), MPI.MAX)
-        for values in (nodal[linear.fixed] - boundary, nodal)
+        for values in (np.append(nodal[linear.fixed] - boundary, linear.constraints.spread(nodal) - nodal), nodal)
     )
     if gap > _MISMATCH * size and gap > 1e-14 * walls.size(times):
         warn(
@@ -79,10 +79,10 @@ def initial_values(initial: Any, linear: LinearSolver, walls: Boundary, times: A
         return projector.l2(u0, boundary)
     if is_exact:
         nodal[linear.fixed] = boundary
-        return nodal
+        return linear.constraints.spread(nodal)
 
     best = projector.l2(u0, boundary)
-    if not may_jump_in_space(u0):
+    if not may_jump_in_space(u0) and linear.operators.least_diffusion and not linear.operators.varying_diffusion:
         with suppress(InputError):  # the gradient of a steep function may overflow
             ritz = projector.ritz(u0, start=best)
             distance, norm = linear.operators.norm(ritz - best), linear.operators.norm(best)

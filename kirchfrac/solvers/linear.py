@@ -1,7 +1,8 @@
-"""Solving with k * mass + m * stiffness by PETSc's KSP, on a preconditioner that is seldom rebuilt."""
+"""Solving with k * capacity + m * stiffness + more by KSP, on a preconditioner that is seldom rebuilt."""
 
 import logging
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -11,8 +12,11 @@ from petsc4py import PETSc
 
 from kirchfrac.errors import SolveError
 from kirchfrac.forms.boundary import Indices
+from kirchfrac.forms.coupling import Coupling
 from kirchfrac.forms.operators import Operators
+from kirchfrac.forms.periodic import Copies
 from kirchfrac.fractional.arrays import Array
+from kirchfrac.solvers.constraints import Constraints
 from kirchfrac.solvers.options import SolverOptions, reason_name
 
 logger = logging.getLogger(__name__)
@@ -48,7 +52,40 @@ DAMPED_MULTIGRID = Preconditioner(
     MULTIGRID.options | {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2}, 15
 )
 DIRECT = Preconditioner({"pc_type": "lu"}, 30)
+ORDERED_LU = Preconditioner(CHOLESKY.options | DIRECT.options, 30)
 USERS = Preconditioner({"pc_use_amat": False}, 15)
+
+
+class _More:
+    """The sum of the stand-ins of some couplings. All is collective.
+
+    Attributes:
+        matrix: With the constraints; None if there are no couplings.
+        size: Its largest sum over a row.
+    """
+
+    def __init__(self, operators: Operators, constraints: Constraints) -> None:
+        self._operators, self._constraints = operators, constraints
+        self._parts: list[tuple[object, float]] = []
+        self.matrix: PETSc.Mat | None = None
+        self.size = 0.0
+        operators.assembler.callback(self.take, ())
+
+    def take(self, couplings: Sequence[Coupling]) -> bool:
+        """Returns whether they differ from the last."""
+        parts: list[tuple[object, float]] = [(coupling.operator, coupling.stand_in) for coupling in couplings]
+        if parts == self._parts:
+            return False
+        if self.matrix:
+            self.matrix.destroy()
+        self._parts, self.matrix, self.size = parts, None, 0.0
+        if couplings:
+            whole = self._operators.mass.duplicate()
+            for coupling in couplings:
+                whole.axpy(coupling.stand_in, coupling.operator.matrix, _SAME_PATTERN)
+            self.matrix, self.size = self._constraints.matrix(whole), whole.norm(PETSc.NormType.INFINITY)
+            whole.destroy()
+        return True
 
 
 class LinearSolver:
@@ -59,19 +96,25 @@ class LinearSolver:
         largest_eigenvalue: Of stiffness against mass, roughly.
     """
 
-    def __init__(self, operators: Operators, fixed: Indices, options: SolverOptions) -> None:
+    def __init__(
+        self, operators: Operators, fixed: Indices, options: SolverOptions, copies: Copies | None = None
+    ) -> None:
         self.operators, self.fixed, self.options = operators, fixed, options
         self._assembler = assembler = operators.assembler
-        masses = assembler.diagonal(operators.mass)
+        masses = assembler.diagonal(operators.capacity)
         ratios = assembler.diagonal(operators.stiffness) / masses
         self._largest_mass = assembler.comm.allreduce(masses.max(initial=0), MPI.MAX)
         self.largest_eigenvalue = assembler.comm.allreduce(ratios.max(initial=0), MPI.MAX)
+        self._least_mass = assembler.comm.allreduce(masses.min(initial=math.inf), MPI.MIN)
+        self.constraints = Constraints(assembler, fixed, copies)
+        self.free_part = self.constraints.free_part
         self._mass, self._stiffness = (
-            self._constrained(operators.mass),
-            self._constrained(operators.stiffness),
+            assembler.keep(self.constraints.matrix(each)) for each in (operators.capacity, operators.stiffness)
         )
+        self._more = _More(operators, self.constraints)
+        self._is_definite, self._has_changed = True, False
         self._matrix, self._lagged = (assembler.keep(self._mass.duplicate()) for _ in range(2))
-        self._shift = self._lagged_shift = math.nan
+        self._shift = self._lagged_shift = self._total = math.nan
         self._preconditioner: Preconditioner | None = None
         self._iterations_per_digit = math.nan
         self._wasted_iterations = 0.0
@@ -93,22 +136,10 @@ class LinearSolver:
         self.tolerance: float = self.ksp.getTolerances()[0]
         self._is_direct = self.ksp.getType() == "preonly"
 
-    def _constrained(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """A copy whose fixed rows and columns keep only the diagonal."""
-        assembler = self._assembler
-        copy = assembler.keep(matrix.copy())
-        copy.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        copy.zeroRowsColumns((self.fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType))
-        copy.setDiagonal(assembler.keep(matrix.getDiagonal()))
-        return copy
-
-    def free_part(self, vector: Array) -> Array:
-        """Zero the fixed entries of a vector, or of each row, in place."""
-        (vector[0] if vector.shape[:-1] == (1,) else vector.T)[self.fixed] = 0
-        return vector
-
-    def solve(self, k: float, m: float, residual: Array, reduction: float | None = None) -> Array:
-        """The correction that cuts `residual`, which is zero at the fixed entries, by `reduction`."""
+    def solve(
+        self, k: float, m: float, residual: Array, reduction: float | None = None, more: Sequence[Coupling] = ()
+    ) -> Array:
+        """The correction that cuts `residual`, a `free_part`, by `reduction`. `more` joins by its stand-ins."""
         assembler = self._assembler
         size = math.sqrt(assembler.dot(residual, residual))
         if not math.isfinite(size):
@@ -117,31 +148,47 @@ class LinearSolver:
             return np.zeros(assembler.size)
         reduction = min(reduction or self.tolerance, 0.5)
         # k reaches 1e60 and cells may be microns, while PETSc judges pivots by their absolute size.
-        total = (k + m * self.largest_eigenvalue) * self._largest_mass
+        if self._more.take(more):
+            self._shift, self._has_changed = math.nan, True
+        if self._is_definite and not all(coupling.is_definite for coupling in more):
+            self._drop_definiteness()
+        total = (k + m * self.largest_eigenvalue) * self._largest_mass + self._more.size
         self.ksp.setTolerances(rtol=reduction)
         right_side = residual / size
         while True:
-            self._set_matrix(k / total, m / total)
+            self._set_matrix(k, m, total)
             correction = assembler.call(self.ksp.solve, right_side, np.zeros(assembler.size))
             if not (failure := self._failure(right_side, correction)):
                 break
             self._fall_back(failure)
         self._count(digits=-math.log10(max(reduction, 1e-16)))
         correction *= size / total
-        return self.free_part(correction)
+        correction[self.fixed] = 0
+        return self.constraints.spread(correction)
 
-    def _set_matrix(self, k: float, m: float) -> None:
-        shift = float(max(k, 1e-100) / max(m, 1e-100))
-        if shift != self._shift:
+    def _drop_definiteness(self) -> None:
+        """Flow makes the matrix unsymmetric, and a reaction may make it indefinite."""
+        self._is_definite, self._lagged_shift = False, 0.0
+        self._candidates = [ORDERED_LU if each is CHOLESKY else each for each in self._candidates]
+        if self._defaults:
+            self.ksp.setType("gmres")
+            self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
+            self.ksp.setGMRESRestart(100)
+
+    def _set_matrix(self, k: float, m: float, total: float) -> None:
+        shift, more = float(max(k / total, 1e-100) / max(m / total, 1e-100)), self._more
+        if shift != self._shift or (more.matrix and total != self._total):
             self._stiffness.copy(self._matrix, _SAME_PATTERN)
-            self._matrix.scale(m)
-            self._matrix.axpy(k, self._mass, _SAME_PATTERN)
-            self._shift = shift
-        wanted = self._choose(condition=self.largest_eigenvalue / shift)
-        drift = max(shift / self._lagged_shift, self._lagged_shift / shift)
+            self._matrix.scale(m / total)
+            self._matrix.axpy(k / total, self._mass, _SAME_PATTERN)
+            if more.matrix:
+                self._matrix.axpy(1 / total, more.matrix, _SAME_PATTERN)
+            self._shift, self._total = shift, total
+        wanted = self._choose(condition=self.largest_eigenvalue / shift + more.size / self._least_mass / max(k, 1e-300))
+        drift = max(shift / (self._lagged_shift or 1e-300), self._lagged_shift / shift)
         # Rebuilding once the lag has cost as much as a rebuild is never worse than twice the best plan.
         stale = self._is_direct or drift > _MOST_DRIFT or self._wasted_iterations >= wanted.cost
-        if wanted is not self._preconditioner or (stale and drift > 1):
+        if wanted is not self._preconditioner or (stale and (drift > 1 or self._has_changed)):
             self._build(wanted)
 
     def _choose(self, condition: float) -> Preconditioner:
@@ -154,7 +201,7 @@ class LinearSolver:
 
     def _build(self, preconditioner: Preconditioner) -> None:
         self._matrix.copy(self._lagged, _SAME_PATTERN)
-        self._lagged.setOption(PETSc.Mat.Option.SPD, True)
+        self._lagged.setOption(PETSc.Mat.Option.SPD, self._is_definite)
         with self.options.applied(self._defaults | preconditioner.options):
             if preconditioner is not self._preconditioner:
                 if self._preconditioner:
@@ -164,7 +211,7 @@ class LinearSolver:
             self.ksp.setUpOnBlocks()
         self._assembler.stats.factorisations += preconditioner is not JACOBI
         self._preconditioner, self._lagged_shift = preconditioner, self._shift
-        self._iterations_per_digit, self._wasted_iterations = math.nan, 0.0
+        self._iterations_per_digit, self._wasted_iterations, self._has_changed = math.nan, 0.0, False
 
     def _failure(self, right_side: Array, correction: Array) -> str | None:
         ksp, assembler = self.ksp, self._assembler
@@ -177,6 +224,9 @@ class LinearSolver:
         )
 
     def _fall_back(self, failure: str) -> None:
+        if self._has_changed and self._preconditioner:  # it was built for other terms
+            self._build(self._preconditioner)
+            return
         if self._preconditioner is not self._candidates[0] or len(self._candidates) == 1:
             raise SolveError(
                 f"The linear solver diverged: {failure}. Change petsc_options: raise ksp_max_it, or try "

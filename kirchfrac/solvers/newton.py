@@ -127,7 +127,7 @@ class _BorderedSystem:
 
     def _memory(self, w: Array) -> Array | float:
         times = self._assembler.times
-        return sum(weights.item() * times(operator.matrix, w) for operator, weights in self._equation.couplings)
+        return sum(weights.item() * times(operator.matrix, w) for operator, weights, *_ in self._equation.couplings)
 
     def _coefficient(self, s: float) -> float:
         return trial_coefficient(self._problem, max(s, 0.0), self._t)

@@ -15,7 +15,7 @@ from kirchfrac.fractional.arrays import Array
 from kirchfrac.runtime.parallel import together
 from kirchfrac.solvers.linear import LinearSolver
 from kirchfrac.symbolic.coercion import as_expression
-from kirchfrac.symbolic.symbols import Expr
+from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
 
 
 def as_field(name: str, value: Any, V: fem.FunctionSpace) -> Expr:
@@ -50,14 +50,19 @@ class Projector:
         self._operators, self._assembler = linear.operators, linear.operators.assembler
         self._dx = self._assembler.dx(degree=self._assembler.degree + 2)
 
+    def _density(self) -> Expr:
+        set_time(terminals(self._operators.density, Time), 0.0)
+        return self._operators.density
+
     def l2(self, u: Expr, boundary: Array | float = 0.0) -> Array:
-        return self.with_mass(self.load(u * self._assembler.test), boundary)
+        """Weighted by the capacity, so that it keeps the content."""
+        return self.with_mass(self.load(self._density() * u * self._assembler.test), boundary)
 
     def with_mass(self, load: Array, boundary: Array | float = 0.0) -> Array:
-        """The solution of mass @ u = load."""
+        """The solution of capacity @ u = load."""
         values = np.zeros(self._assembler.size)
         values[self._linear.fixed] = boundary
-        return values + self._solve(1.0, 0.0, load - self._assembler.times(self._operators.mass, values))
+        return values + self._solve(1.0, 0.0, load - self._assembler.times(self._operators.capacity, values))
 
     def ritz(self, u: Expr, start: Array) -> Array:
         """`start` gives the boundary values, or the mean if there are none."""

@@ -32,11 +32,20 @@ class ReducedMatrix(NamedTuple):
     relief: Array
     eigenvalues: Array
     others: list[tuple[Array, Array]]
+    diffusion: list[tuple[Array, Array]] | None = None  # in place of the eigenvalues: factors by stage, and matrices
+
+    def diffused(self, y: Array) -> Array:
+        if self.diffusion is None:
+            return y * self.eigenvalues
+        return np.sum([factors[:, None] * (y @ matrix.T) for factors, matrix in self.diffusion], axis=0)
 
     def inverse(self, m: Array) -> Callable[[Array], Array]:
         """It takes right sides by stage and mode, perhaps several along a first axis."""
         if not len(self.eigenvalues):
             return lambda right: right
+        if self.diffusion is not None:
+            others = self.others + [(-np.diag(m * factors), matrix) for factors, matrix in self.diffusion]
+            return self._replace(others=others, diffusion=None).inverse(0 * m)
         if len(m) == 1 and not self.others:
             diagonal = self.lead[0, 0] + (m[0] - self.relief[0, 0]) * self.eigenvalues
             return lambda right: right / diagonal
@@ -104,14 +113,14 @@ class ReducedEquation(NamedTuple):
         """The m near m0 with m[i] = M(|grad u_i|^2), to a relative `tolerance`; its amplitudes; and whether
         |grad u|^2 kept its digits.
         """
-        if len(times) == 1:
+        if len(times) == 1 and self.matrix.diffusion is None:
             return self._for_one_stage(problem, times.item(), tolerance)
         m, y = self._for_all_stages(problem, times, tolerance)
         return m, y, bool((self.gradient_squared(y) >= _CANCELLED * self.before).all())
 
     def _for_one_stage(self, problem: Problem, t: float, tolerance: float) -> tuple[Array, Array, bool]:
         """With plain numbers and, if it can be, a diagonal matrix, as the many short steps of such schemes need."""
-        (lead, relief, eigenvalues, others), m0, before, gram = (
+        (lead, relief, eigenvalues, others, _), m0, before, gram = (
             self.matrix,
             self.m0.item(),
             self.before.item(),
@@ -171,7 +180,7 @@ class ReducedEquation(NamedTuple):
                 return None
             widths = 1e-7 * s + 1e-300
             slopes = (log_coefficients(s + widths) - logs) / widths
-            responses = inverse(identity[:, :, None] * (self.stiffness + y * self.matrix.eigenvalues))  # -dy/dm[j]
+            responses = inverse(identity[:, :, None] * (self.stiffness + self.matrix.diffused(y)))  # -dy/dm[j]
             sensitivity = -2 * (responses * (self.gradient + y @ self.gram)).sum(axis=2).T  # ds[i]/dm[j]
             jacobian = identity - slopes[:, None] * sensitivity * m
             if not np.isfinite(jacobian).all():

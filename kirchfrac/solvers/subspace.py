@@ -29,9 +29,9 @@ class Subspace:
 
     Attributes:
         capacity: The most vectors. Beyond it, the directions that recent steps used least are dropped.
-        eigenvalues: Of the stiffness against the mass, in the space.
-        modes: The coordinates of the eigenvectors, which are orthonormal in L2. In them k * mass + m * stiffness
-            is diagonal for any k and m.
+        eigenvalues: Of the stiffness against the capacity, in the space.
+        modes: The coordinates of the eigenvectors, which are orthonormal in L2 weighted by the capacity. In them
+            k * capacity + m * stiffness is diagonal for any k and m.
     """
 
     def __init__(self, operators: Operators, capacity: int) -> None:
@@ -85,7 +85,7 @@ class Subspace:
             if not (new := len(vectors)):
                 break
             rows = np.empty((2 * new + len(loads), assembler.size))
-            assembler.products(operators.mass, vectors, out=rows[:new])
+            assembler.products(operators.capacity, vectors, out=rows[:new])
             assembler.products(operators.stiffness, vectors, out=rows[new : 2 * new])
             rows[2 * new :] = loads
             sums = global_sum(assembler.comm, np.hstack([rows @ self.basis.T, rows @ vectors.T]))

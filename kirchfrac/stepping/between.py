@@ -15,7 +15,11 @@ from kirchfrac.fractional import legendre
 from kirchfrac.fractional.arrays import Array, State
 from kirchfrac.fractional.grids import thinned
 from kirchfrac.runtime.stats import timed
+from kirchfrac.solvers.step_equation import StepEquation, coupled_load
+from kirchfrac.solvers.with_terms import stages_of
 from kirchfrac.stepping.evolution import Attempt, Evolution
+from kirchfrac.terms.capacity import VaryingCapacity
+from kirchfrac.terms.term import Stages
 
 _MOST_MARKS = 64
 _ECHO_BINS = 16
@@ -42,7 +46,12 @@ class BetweenStages:
         with timed(stats, "memory"):
             times |= self._surprises_in_memory(attempt, latest)
             error = self._of_explicit_memory(attempt)
-        return error + max((self._error_at(attempt, t, lasts) for t in sorted(times)), default=0.0)
+        if not times:
+            return error
+        # First, since the memory's matrices for other times may overwrite those of the stages.
+        equation, change = attempt.equation, attempt.solution.change
+        forcings = equation.load + coupled_load(self._system.assembler, equation.couplings, change)
+        return error + max(self._error_at(attempt, forcings, t, lasts) for t in sorted(times))
 
     def accept(self, t: float) -> None:
         if (memory := self._system.memory) and len(delays := memory.kernels.lag_marks):
@@ -96,24 +105,31 @@ class BetweenStages:
         return set(times[sizes[sizes[:, 1] > sizes[:, 0], 2:].argmax(axis=1)].tolist())
 
     @np.errstate(all="ignore")
-    def _error_at(self, attempt: Attempt, t: float, lasts: float) -> float:
-        system, (_, level, equation, solution) = self._system, attempt
+    def _error_at(self, attempt: Attempt, forcings: Array, t: float, lasts: float) -> float:
+        system, (_, level, _, solution, _) = self._system, attempt
         assembler, operators, persistence = system.assembler, system.operators, system.persistence(level.t, lasts)
-        defect = self._forcing(attempt, t) - self._expected(attempt, t)
+        defect = self._forcing(attempt, t) - self._expected(attempt, forcings, t) + self._of_further_terms(attempt, t)
         with timed(assembler.stats, "source"):
             missed = np.abs(system.boundary.values(t) - level.at(t)[system.linear.fixed])
         try:
-            effect = system.galerkin.effect(equation, solution.coefficients, defect)
+            effect = system.galerkin.effect(self._with_linear_terms(attempt), solution.coefficients, defect)
         except FloatingPointError:  # a formula such as sin(t - 1) / (t - 1) is undefined on its very mark
             return 0.0
         size, on_walls = system.size(effect), assembler.comm.allreduce(np.nan_to_num(missed).max(initial=0), MPI.MAX)
         if not size:
             return on_walls
         effect /= size * system.root_volume
-        decay = level.kirchhoff * max(assembler.dot(effect, assembler.times(operators.stiffness, effect)), 0.0)
+        energy = max(assembler.dot(effect, assembler.times(operators.stiffness, effect)), 0.0)
+        decay = level.kirchhoff * energy / assembler.dot(effect, system.weighed(effect))
         return on_walls + size * float(
             (persistence.symbol(1 / level.step) + decay) / persistence.resistance(np.array(decay))
         )
+
+    def _with_linear_terms(self, attempt: Attempt) -> StepEquation:
+        system, equation = self._system, attempt.equation
+        stages = stages_of(equation, attempt.solution.change)
+        further = [coupling for term in system.terms if term.is_linear for coupling in term.couplings(stages, 0)]
+        return equation._replace(couplings=equation.couplings + further, diffusion=system.diffusion_at(equation.times))
 
     def _forcing(self, attempt: Attempt, t: float) -> Array:
         """The load and the memory term."""
@@ -126,21 +142,41 @@ class BetweenStages:
             remembered = system.memory.remembered(rule, np.array([t]), attempt.equation.times[-1], attempt.last.u)
             return load + self._total(remembered, attempt.solution.change)
 
-    def _expected(self, attempt: Attempt, t: float) -> Array:
-        """The forcing by the polynomial through the stages, or by the line from the start through a single stage."""
-        last, level, equation, solution = attempt
-        fraction = np.array([(t - last.t) / level.step])
-        shares = self._through_stages(fraction)
-        couplings = [coupling._replace(weights=shares @ coupling.weights) for coupling in equation.couplings]
-        expected = self._total(Remembered(shares @ equation.load, couplings), solution.change)
-        if len(equation.times) == 1 and last.n:  # the data may be singular at 0, and jump at the start of a step
-            at_start = self._forcing(attempt, min(last.t * (1 + 1e-15), equation.times[0]))
-            expected = self._trend(fraction)[0] @ [at_start, expected]
-        return expected
+    def _expected(self, attempt: Attempt, forcings: Array, t: float) -> Array:
+        """By the polynomial through the stages' forcings, or by the line from the start through a single one."""
+        times, shares = self._readings(attempt, t)
+        return shares @ ([self._forcing(attempt, times[0]), *forcings] if len(times) > len(forcings) else forcings)
+
+    def _readings(self, attempt: Attempt, t: float) -> tuple[Array, Array]:
+        """The times whose data tell what to expect at `t`, and their shares."""
+        last, times, fraction = (
+            attempt.last,
+            attempt.equation.times,
+            np.array((t - attempt.last.t) / attempt.level.step),
+        )
+        if len(times) > 1 or not last.n:  # the data may be singular at 0
+            return times, self._through_stages(fraction)
+        return np.append(min(last.t * (1 + 1e-15), times[0]), times), self._trend(fraction)  # just after a jump
+
+    def _of_further_terms(self, attempt: Attempt, t: float) -> Array | float:
+        """What their coefficients do at `t` that the readings do not show, with u held at its value there."""
+        system, (times, shares) = self._system, self._readings(attempt, t)
+        if not (system.terms or system.operators.varying_diffusion):
+            return 0.0
+        at_t = self._through_stages(np.array((t - attempt.last.t) / attempt.level.step))
+        derivative, m = at_t @ stages_of(attempt.equation, attempt.solution.change).derivative, attempt.level.kirchhoff
+        u = attempt.level.at(t)
+        forces = [
+            system.further_force(Stages(np.array([time]), u[None], derivative[None], np.ones((1, 1))), np.array([m]))[0]
+            for time in (t, *times.tolist())
+        ]
+        # Where the capacity dips, a force does more than the step's own matrix tells.
+        dips = [term.least_share(np.array([t]), times) for term in system.terms if isinstance(term, VaryingCapacity)]
+        return (forces[0] - shares @ forces[1:]) / max(min(dips, default=1.0), 1e-300)
 
     def _total(self, remembered: Remembered, change: Array) -> Array:
         times = self._system.assembler.times
-        shares = (times(operator.matrix, weights[0] @ change) for operator, weights in remembered.couplings)
+        shares = (times(operator.matrix, weights[0] @ change) for operator, weights, *_ in remembered.couplings)
         return sum(shares, start=remembered.load[0])
 
     def _of_explicit_memory(self, attempt: Attempt) -> float:

@@ -69,6 +69,8 @@ class AdaptiveControl:
             self._largest = _size_ahead(self._system, self._settings)
         self._check_progress()
         attempt, is_met = self._accepted()
+        if not is_met:
+            self._check_for_blow_up(attempt)
         self._note_floor(not is_met, attempt.level.t)
         self._check_foresight(attempt.level)
         return attempt
@@ -77,7 +79,8 @@ class AdaptiveControl:
         """The next step, and whether it meets the tolerance. It does not if it is as short as floats allow."""
         last, stats = self._evolution.level, self._system.assembler.stats
         is_restart = last.t == self._last_break(last.t)
-        floor = max(8 * _ROUNDING * last.t, 1e-200 * self._settings.T, SHORTEST_STEP)
+        tiniest = 10 ** -min(120 / self._system.order.leading, 200)  # the squares of the weights must not overflow
+        floor = max(8 * _ROUNDING * last.t, tiniest * self._settings.T, SHORTEST_STEP)
         failures, refused = 0, None
         while True:
             t = self._landing(max(self._step, floor))
@@ -171,7 +174,7 @@ class AdaptiveControl:
         if self._tolerance < _SOLVER_NOISE * self._largest:
             raise SolveError(
                 f"{complaint}: it is below the solvers' accuracy for a solution of size {self._largest:.3g}. "
-                f"Use a tolerance above {_SOLVER_NOISE:g} times the solution's size."
+                f"Use a tolerance above {_SOLVER_NOISE:g} times the solution's size, unless u blows up here."
             )
         if level.n >= settings.max_steps:
             raise SolveError(
@@ -190,6 +193,15 @@ class AdaptiveControl:
                 f"rtol = {rtol:g} was taken against a size of {self._largest:.3g}, which a rough run foresaw, but u "
                 f"reached only {self._reached:.3g}. Solve again with tol = {rtol * self._reached:.2g}."
             )
+
+    def _check_for_blow_up(self, attempt: Attempt) -> None:
+        """For a step that is as short as can be, and still too long. A jump in the data excuses that."""
+        system, (last, level, *_) = self._system, attempt
+        is_after_a_jump = level.t - self._last_break(last.t) < 1e-9 * level.t or not last.n
+        if is_after_a_jump or all(term.is_linear for term in system.terms):
+            return
+        if (size := system.size(level.u)) > system.size(last.u):
+            raise SolveError(f"u blows up at t = {level.t:.8g}, where its size is {size:.3g}. End the run earlier.")
 
     def _note_floor(self, is_over_tolerance: bool, t: float) -> None:
         """After a jump u moves like lag^alpha, which for small alpha is faster than floats can follow."""

@@ -13,8 +13,11 @@ from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.runtime.stats import timed
 from kirchfrac.schemes.scheme import Level, Scheme
 from kirchfrac.solvers.newton import NewtonDiverged, solve_by_newton
-from kirchfrac.solvers.step_equation import StepEquation, StepSolution
+from kirchfrac.solvers.step_equation import StepEquation, StepSolution, coupled_load
+from kirchfrac.solvers.with_terms import solve_with_terms, stages_of
 from kirchfrac.stepping.system import System
+from kirchfrac.stepping.totals import Inflows
+from kirchfrac.terms.term import Stages
 
 
 class Attempt(NamedTuple):
@@ -24,6 +27,7 @@ class Attempt(NamedTuple):
     level: Level
     equation: StepEquation
     solution: StepSolution
+    inflows: Array | None = None  # by stage and named boundary, if there are any
 
 
 class Evolution:
@@ -33,7 +37,8 @@ class Evolution:
         remembered: The past of the memory term, if there is one.
     """
 
-    def __init__(self, system: System, scheme: Scheme) -> None:
+    def __init__(self, system: System, scheme: Scheme, inflows: Inflows | None = None) -> None:
+        self.inflows = inflows
         self.system, self.scheme, u0, memory = system, scheme, system.initial, system.memory
         self._history = Derivative(
             system.order, system.T, scheme, system.initial_rate, fast=system.is_fast, grid=system.grid
@@ -50,6 +55,8 @@ class Evolution:
             coming = None if grid is None else grid[1:, None] - self._before_end * np.diff(grid)[:, None]
             self.remembered = scheme.memory_rule(merged, scheme.nodes, u0, coming)
         self.level = Level(0, 0.0, u0, 0.0, np.zeros((len(scheme.nodes), len(u0))), system.kirchhoff(u0, 0.0))
+        if inflows:
+            self._first_inflows(inflows)
 
     @property
     def stored_vectors(self) -> int:
@@ -86,7 +93,17 @@ class Evolution:
                 load += source
         with timed(stats, "solve"):
             guess = None if (rate := self._history.rate) is None else np.outer(scheme.nodes * step, rate)
-            equation = StepEquation(times, lead @ scheme.to_slopes, last.u, past, load, boundary, couplings, guess)
+            equation = StepEquation(
+                times,
+                lead @ scheme.to_slopes,
+                last.u,
+                past,
+                load,
+                boundary,
+                couplings,
+                guess,
+                system.diffusion_at(times),
+            )
             try:
                 solution = self._solve(equation, t, allowed * system.root_volume)
             except (FloatingPointError, np.linalg.LinAlgError):
@@ -96,21 +113,50 @@ class Evolution:
             slopes = np.dot(scheme.to_slopes, solution.change)
             u = solution.u[-1] if reach == 1 else last.u + slopes[0]
             level = Level(last.n + 1, t, u, step, slopes, system.kirchhoff(u, t))
-        return Attempt(last, level, equation, solution)
+        if not self.inflows:
+            return Attempt(last, level, equation, solution)
+        with timed(stats, "output"):
+            stages, load = (
+                stages_of(equation, solution.change),
+                load + coupled_load(system.assembler, couplings, solution.change),
+            )
+            inflows = self.inflows.of_stages(times, stages.u, system.lacking(stages, solution.coefficients, load))
+        return Attempt(last, level, equation, solution, inflows)
+
+    @np.errstate(all="ignore")
+    def _first_inflows(self, inflows: Inflows) -> None:
+        """At t = 0 the derivative is not known yet, and is left out. On a held boundary it is zero for steady data."""
+        system, times, u = self.system, np.zeros(1), self.level.u[None]
+        try:
+            stages = Stages(times, u, 0 * u, np.ones((1, 1)))
+            found = inflows.of_stages(
+                times, u, system.lacking(stages, np.array([self.level.kirchhoff]), system.load(0.0))
+            )
+        except (ArithmeticError, InputError, SolveError):  # the data may be singular at t = 0
+            found = np.full((1, len(inflows.names)), np.nan)
+        inflows.accept(times, found)
 
     def _solve(self, equation: StepEquation, t: float, allowed: float) -> StepSolution:
         system, last, stages = self.system, self.level, len(equation.times)
         explicit = None
         if last.n:
             explicit = self.scheme.explicit_coefficient(last, t, lambda u: system.kirchhoff(u, t))
-        elif stages == 1:
+        elif stages == 1 and system.is_of_the_paper:
             try:
                 return solve_by_newton(system.problem, system.linear, equation, last.kirchhoff)
             except NewtonDiverged:  # bracketing, as in later steps, is surer
                 if system.linear.options.mention("snes"):
                     raise
-        guess = np.full(stages, explicit or last.kirchhoff)
-        return system.galerkin.solve(equation, guess, frozen=explicit is not None, allowed=allowed)
+        guess = np.full(stages, explicit or last.kirchhoff, dtype=float)
+
+        def solve(equation: StepEquation) -> StepSolution:
+            solution = system.galerkin.solve(equation, guess, frozen=explicit is not None, allowed=allowed)
+            guess[:] = solution.coefficients
+            return solution
+
+        return (
+            solve_with_terms(solve, system.linear, equation, system.terms, allowed) if system.terms else solve(equation)
+        )
 
     def _not_finite(self, equation: StepEquation, source: Array) -> Exception:
         suspects = {
@@ -134,6 +180,8 @@ class Evolution:
         if self.remembered:
             with timed(stats, "memory"):
                 self.remembered.append(float(attempt.equation.times[-1]), stacked(attempt.solution.u))
+        if self.inflows and attempt.inflows is not None:
+            self.inflows.accept(attempt.equation.times, attempt.inflows)
         self.level = level
 
     def state(self) -> State:
@@ -143,11 +191,14 @@ class Evolution:
             "level.rows": np.vstack([u, slopes]),
             **self._history.state(),
             **prefixed("memory", self.remembered.state() if self.remembered else {}),
+            **prefixed("inflows", self.inflows.state() if self.inflows else {}),
         }
 
     def restore(self, state: State) -> None:
         (n, t, step), rows = state["level.clock"].tolist(), state["level.rows"].copy()
         self.level = Level(int(n), t, rows[0], step, rows[1:], self.system.kirchhoff(rows[0], t))
         self._history.restore(state, t)
+        if self.inflows:
+            self.inflows.restore(part("inflows", state))
         if self.remembered:
             self.remembered.restore(part("memory", state))

@@ -13,6 +13,7 @@ from kirchfrac.fractional.grids import checked_times
 from kirchfrac.fractional.history import is_fast
 from kirchfrac.fractional.orders.order import Order
 from kirchfrac.fractional.orders.powers import as_order
+from kirchfrac.model.conditions import Where
 from kirchfrac.model.problem import Problem
 from kirchfrac.runtime.parallel import together
 from kirchfrac.schemes import default_scheme, scheme_named
@@ -33,6 +34,8 @@ class Options:
     form_compiler_options: dict[str, Any] | None = None
     jit_options: dict[str, Any] | None = None
     T: float | None = None
+    boundaries: Mapping[str, Where] | None = None
+    regions: Mapping[str, Any] | None = None
 
     def plan(self, problem: Problem, times: ArrayLike | Adaptive | None) -> "Plan":
         """Collective."""
@@ -44,11 +47,14 @@ class Options:
             name, scheme = _chosen_scheme(self.scheme, checked, order := as_order(problem.alpha))
             numbers = order.numbers(checked.T if isinstance(checked, Adaptive) else float(checked[-1]))
             is_fast(self.history)
+            names = [_checked_names(key, getattr(self, key)) for key in ("boundaries", "regions")]
             solver_options = SolverOptions(self.petsc_options, self.petsc_options_prefix)
         extent = checked if isinstance(checked, Adaptive) else checked.tobytes()
-        settings = (extent, numbers, name, len(scheme.nodes), self.history)
+        settings = (extent, numbers, name, len(scheme.nodes), self.history, names)
         if comm.allreduce(comm.bcast(settings) != settings):
-            raise InputError("times, alpha, scheme and history must be the same on every rank.")
+            raise InputError(
+                "times, alpha, scheme and history must be the same on every rank, as must the names of parts."
+            )
         if isinstance(times, list | tuple) and len(times) == 2:
             warn(
                 f"times = {times!r} is a grid of one single step, not a span of time. To have the steps chosen, "
@@ -88,6 +94,12 @@ def _checked_times(times: ArrayLike | Adaptive | None, T: float | None) -> Array
     if is_real(times):
         raise InputError(f"times must be a flat array or Adaptive, not one number. For a final time, pass T={times!r}.")
     return times if isinstance(times, Adaptive) else checked_times(times)  # type: ignore[arg-type]
+
+
+def _checked_names(key: str, parts: Mapping[str, Any] | None) -> list[str]:
+    if not isinstance(parts, Mapping | None) or not all(isinstance(name, str) for name in parts or ()):
+        raise InputError(f"{key} must be a dict from names to parts of the mesh, not {parts!r:.60}.")
+    return list(parts or ())
 
 
 def _chosen_scheme(choice: str | Radau | None, times: Array | Adaptive, order: Order) -> tuple[str, Scheme]:

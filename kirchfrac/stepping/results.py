@@ -74,6 +74,8 @@ class Result:
         probes: u by time and probe point.
         snapshots: u at the times asked for.
         rate: u_t at the last time, if the order is above 1.
+        fluxes: By the name of a boundary, the inflow through it at each of the times.
+        contents: By the name of a region, the integral of capacity * u over it at each of the times.
     """
 
     u: fem.Function
@@ -83,6 +85,8 @@ class Result:
     probes: Array
     snapshots: Mapping[float, fem.Function]
     rate: fem.Function | None = None
+    fluxes: Mapping[str, Array] = field(default_factory=dict)
+    contents: Mapping[str, Array] = field(default_factory=dict)
 
 
 def rate_function(V: fem.FunctionSpace, values: Array | None) -> fem.Function | None:

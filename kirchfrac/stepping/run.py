@@ -13,7 +13,8 @@ from kirchfrac.forms.probes import Probes
 from kirchfrac.fractional.arrays import Array, State, part, prefixed
 from kirchfrac.fractional.grids import times_within
 from kirchfrac.fractional.history import is_fast
-from kirchfrac.model.problem import Problem
+from kirchfrac.model.conditions import Where
+from kirchfrac.model.problem import Problem, expressions
 from kirchfrac.runtime.stats import timed
 from kirchfrac.runtime.threads import one_thread_per_rank
 from kirchfrac.schemes.radau import Radau
@@ -27,6 +28,7 @@ from kirchfrac.stepping.grid import GridControl
 from kirchfrac.stepping.plan import Options, Plan
 from kirchfrac.stepping.results import Result, Snapshots, Step, passed, rate_function
 from kirchfrac.stepping.system import System
+from kirchfrac.stepping.totals import Contents, Inflows
 from kirchfrac.stepping.watch import Watches
 
 
@@ -40,7 +42,9 @@ class Run:
         extent = times.T if isinstance(times, Adaptive) else times
         self.system = System(problem, assembler, plan.solver_options, extent, fast=is_fast(plan.options.history))
         plan.solver_options.warn_of_unused(assembler.comm, "ksp_")  # the other solvers are set up when needed
-        self.evolution = Evolution(self.system, plan.scheme)
+        self._inflows = Inflows(self.system, plan.options.boundaries) if plan.options.boundaries else None
+        self._contents = Contents(self.system, plan.options.regions or {})
+        self.evolution = Evolution(self.system, plan.scheme, self._inflows)
         self._watches = Watches(self.system, plan.scheme)
         self._control = (
             AdaptiveControl(times, self.evolution)
@@ -86,6 +90,23 @@ class Run:
         """Of the last step."""
         return sampled(self.system, self.evolution.level, self.outputs_within())
 
+    @property
+    def total_names(self) -> tuple[list[str], list[str]]:
+        """Of the boundaries, and of the regions."""
+        return self._inflows.names if self._inflows else [], self._contents.names
+
+    def totals(self, samples: Samples) -> Array:
+        """By time: the inflows, and then the contents."""
+        if not (self._inflows or self._contents.names):
+            return np.empty((len(samples.times), 0))
+        contents = self._contents(samples.times, samples.weights, samples.rows)
+        return np.hstack([self._inflows(samples.times), contents]) if self._inflows else contents
+
+    def named(self, totals: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The columns of `totals` as the fluxes and the contents of a `Result`."""
+        columns, (boundaries, regions) = iter(totals.T.copy()), self.total_names
+        return {name: next(columns) for name in boundaries}, {name: next(columns) for name in regions}
+
     def state(self) -> State:
         return self.evolution.state() | prefixed("control", self._control.state())
 
@@ -103,8 +124,16 @@ def plan(problem: Problem, times: ArrayLike | Adaptive | None, **options: Any) -
 def started(plan: Plan) -> Iterator[Run]:
     """A run whose PETSc objects are destroyed when the block ends. Collective."""
     problem, options = plan.problem, plan.options
-    compiler = {"form_compiler_options": options.form_compiler_options, "jit_options": options.jit_options}
-    with one_thread_per_rank(), Assembler(problem.V, problem.quadrature_degree, **compiler) as assembler:
+    with (
+        one_thread_per_rank(),
+        Assembler(
+            problem.V,
+            problem.quadrature_degree,
+            form_compiler_options=options.form_compiler_options,
+            jit_options=options.jit_options,
+            radial_power=expressions(problem).radial_power,
+        ) as assembler,
+    ):
         with timed(assembler.stats, "setup"):
             run = Run(plan, assembler)
         yield run
@@ -157,6 +186,8 @@ def solve(
     form_compiler_options: dict[str, Any] | None = None,
     jit_options: dict[str, Any] | None = None,
     T: float | None = None,
+    boundaries: Mapping[str, Where] | None = None,
+    regions: Mapping[str, Any] | None = None,
 ) -> Result:
     """Solve a problem up to the time `T`, or on the given `times`. Collective.
 
@@ -174,8 +205,13 @@ def solve(
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
         T: The final time, in place of `times`. It means `Adaptive(T)`.
+        boundaries: Parts of the boundary by name, each given as `Dirichlet` takes it, whose inflow to record.
+        regions: Parts of the domain by name, whose content to record: this rank's cells, a NumPy function of x
+            that marks their midpoints, or None for the whole.
     """
-    options = Options(scheme, history, petsc_options, petsc_options_prefix, form_compiler_options, jit_options, T)
+    options = Options(
+        scheme, history, petsc_options, petsc_options_prefix, form_compiler_options, jit_options, T, boundaries, regions
+    )
     planned = options.plan(problem, times)
     wanted, probe = times_within("snapshots", snapshots, planned.T), Probes(problem.V.mesh, probes)
     kept: dict[float, Array] = {}
@@ -184,9 +220,11 @@ def solve(
         for level in run:
             with timed(run.stats, "output"):
                 samples = run.samples()
-                curves.append((samples.times, samples.kirchhoff(), samples.probed(probe)))
+                curves.append((samples.times, samples.kirchhoff(), samples.probed(probe), run.totals(samples)))
                 for t in passed(wanted, before, level.t):
                     kept[t] = level.at(t)
             before = level.t
-    taken, kirchhoff, probed = map(np.concatenate, zip(*curves, strict=True))
-    return Result(run.function, taken, run.stats, kirchhoff, probed, Snapshots(problem.V, kept), run.rate())
+    taken, kirchhoff, probed, totals = map(np.concatenate, zip(*curves, strict=True))
+    return Result(
+        run.function, taken, run.stats, kirchhoff, probed, Snapshots(problem.V, kept), run.rate(), *run.named(totals)
+    )

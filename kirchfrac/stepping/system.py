@@ -8,23 +8,29 @@ from dolfinx import fem
 
 from kirchfrac.errors import InputError, SolveError
 from kirchfrac.forms.assembly import Assembler
-from kirchfrac.forms.boundary import Boundary, exterior_facets
+from kirchfrac.forms.boundary import Boundary, exterior_facets, facet_measure
 from kirchfrac.forms.load import Load
 from kirchfrac.forms.memory import MemoryOperator
 from kirchfrac.forms.operators import Operators
 from kirchfrac.forms.resolution import warn_if_unresolved
 from kirchfrac.forms.signals import Signals
+from kirchfrac.forms.varying_matrix import Parts, applied
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.orders.powers import as_order
-from kirchfrac.model.conditions import Dirichlet, Flux
+from kirchfrac.model.conditions import Robin, formulas_of
 from kirchfrac.model.problem import Problem, coefficient, expressions
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.solvers.galerkin import GalerkinSolver
 from kirchfrac.solvers.initial import initial_rates, initial_values
 from kirchfrac.solvers.linear import LinearSolver
 from kirchfrac.solvers.options import SolverOptions
+from kirchfrac.stepping.flow_check import warn_of_coarse_cells
 from kirchfrac.stepping.persistence import Persistence
 from kirchfrac.symbolic.symbols import Expr, Time, terminals
+from kirchfrac.terms.capacity import VaryingCapacity
+from kirchfrac.terms.linear import flow, linear_reaction, wall
+from kirchfrac.terms.reaction import NonlinearReaction
+from kirchfrac.terms.term import Stages, Term
 
 _SURVEYED = np.sort(np.arange(1, 6) * (math.sqrt(5) - 1) / 2 % 1)  # fractions of T, in step with no period
 
@@ -37,6 +43,7 @@ class System:
     Attributes:
         grid: The times, if they are known.
         is_fast: Whether the past may be compressed.
+        terms: The further terms of the equation.
     """
 
     def __init__(
@@ -48,28 +55,90 @@ class System:
         self.problem, self.assembler, self.T, self.is_fast = problem, assembler, float(future[-1]), fast
         self.order = as_order(problem.alpha)
         self.boundary = Boundary(assembler, data.bcs)
-        self.operators = Operators(assembler, data.diffusion, is_floating=self.boundary.is_floating)
-        self.linear = LinearSolver(self.operators, self.boundary.fixed, options)
+        surveyed = (self.T * _SURVEYED).tolist()
+        self.operators = Operators(
+            assembler,
+            data.diffusion,
+            is_floating=self.boundary.is_floating,
+            capacity=data.capacity,
+            times=[*surveyed, 0.0, self.T],
+            may_vanish=bool(data.memory or data.reaction),
+        )
+        self.linear = LinearSolver(self.operators, self.boundary.fixed, options, self.boundary.copies)
         self.galerkin = GalerkinSolver(problem, self.linear)
-        self.load = Load(assembler, [(data.source, assembler.dx), *self.boundary.fluxes])
-        warn_if_unresolved(assembler, data.source, self.T * _SURVEYED)
+        source = data.source + (0 if not data.reaction or data.reaction.offset is None else data.reaction.offset)
+        self.load = Load(assembler, [(source, assembler.dx), *self.boundary.fluxes], data.points)
+        warn_if_unresolved(assembler, source, surveyed)
+        self.terms = self._further_terms()
         memory = MemoryOperator(self.operators, data.memory, future, fast=fast)
         self.memory = None if memory.is_zero else memory
         self.initial = initial_values(data.initial, self.linear, self.boundary, self.T * _SURVEYED)
         is_wave = self.order.leading > 1
         self.initial_rate = initial_rates(data.initial_rate, self.linear) if is_wave else np.zeros(assembler.size)
         self.root_volume = self.operators.norm(np.ones(assembler.size))
-        fixed = {"diffusion": data.diffusion} | {f"memory.{name}": value for name, value in data.memory.items()}
+        self._root_capacity = math.sqrt(assembler.dot(ones := np.ones(assembler.size), self.weighed(ones)))
+        if data.velocity is not None:
+            warn_of_coarse_cells(self.operators, data.velocity, self.kirchhoff(self.initial, 0.0), [*surveyed, self.T])
+        fixed = {name: getattr(data, name) for name in ("diffusion", "capacity", "velocity")}
+        fixed |= {f"memory.{name}": value for name, value in data.memory.items()}
+        fixed |= {
+            f"{name}.coefficient": getattr(bc, "coefficient", None) for name, (bc, _) in self.boundary.walls.items()
+        }
+        fixed |= {"reaction": data.reaction and data.reaction.slope}
         self._fixed_data = [(name, now, now.copy()) for name, expr in fixed.items() for now in _arrays(expr)]
+
+    def _further_terms(self) -> list[Term]:
+        data, operators = self._data, self.operators
+        terms: list[Term] = [
+            wall(operators, f"{name}.coefficient", bc.coefficient, facet_measure(self.assembler, facets))
+            for name, (bc, facets) in self.boundary.walls.items()
+            if isinstance(bc, Robin)
+        ]
+        if terminals(operators.density, Time):
+            terms.append(VaryingCapacity(operators))
+        if data.velocity is not None:
+            terms.append(flow(operators, data.velocity))
+        if reaction := data.reaction:
+            is_linear = reaction.slope is not None
+            terms.append(
+                linear_reaction(operators, reaction.slope) if is_linear else NonlinearReaction(operators, reaction)
+            )
+        return terms
+
+    @property
+    def is_of_the_paper(self) -> bool:
+        return self._data.is_of_the_paper and self.operators.least_diffusion > 0
 
     @cached_property
     def signals(self) -> Signals:
-        assembler, values = self.assembler, [bc.value for bc in self._data.bcs if isinstance(bc, Dirichlet | Flux)]
-        walls = np.empty(0, dtype=np.int32)
-        if any(terminals(value, Time) for value in values):
+        assembler, walls = self.assembler, np.empty(0, dtype=np.int32)
+        if any(terminals(formula, Time) for bc in self._data.bcs for formula in formulas_of(bc)):
             facets = exterior_facets(assembler.mesh)
             walls = fem.locate_dofs_topological(assembler.V, assembler.mesh.topology.dim - 1, facets)
-        return Signals(assembler, [self._data.source, *values], walls[walls < assembler.size], self.T)
+        if self._data.reaction:  # where u and t do not separate in it, it is sampled at a value that is not zero
+            self._data.reaction.u.x.array[:] = self.size(self.initial) or 1.0
+        return Signals(assembler, self._data.formulas(), walls[walls < assembler.size], self.T)
+
+    def diffusion_at(self, times: Array) -> Parts | None:
+        """The stiffness at these times, if it varies. Good until the next call."""
+        if not (matrix := self.operators.varying_diffusion):
+            return None
+        matrix.check_sign(times, may_vanish=True)
+        return matrix.at(times)
+
+    def further_force(self, stages: Stages, m: Array) -> Array:
+        """That of the further terms, and of what a varying diffusion adds to its mean."""
+        force = sum((term.force(stages) for term in self.terms), start=np.zeros(stages.u.shape))
+        if (parts := self.diffusion_at(stages.times)) is not None:
+            mean = self.operators.products(self.operators.stiffness, stages.u)
+            force -= m[:, None] * (applied(self.assembler, parts, stages.u) - mean)
+        return force
+
+    def lacking(self, stages: Stages, m: Array, load: Array) -> Array:
+        """The left side of the equation less its right side, of which `load` is the source and the memory."""
+        left = self.assembler.products(self.operators.capacity, stages.derivative)
+        left += m[:, None] * self.operators.products(self.operators.stiffness, stages.u)
+        return left - load - self.further_force(stages, m)
 
     def kirchhoff(self, u: Array, t: float) -> float:
         if self.problem.kirchhoff is None:
@@ -86,17 +155,18 @@ class System:
 
     def response(self, force: Array, persistence: Persistence, m: float) -> float:
         """The size of the change in u that a lasting `force` causes, at the coefficient `m`."""
-        return self.galerkin.response(force, lambda each: 1 / persistence.resistance(m * each)) / self.root_volume
+        return self.galerkin.response(force, lambda each: 1 / persistence.resistance(m * each)) / self._root_capacity
 
     def drift(self, rate: Array, persistence: Persistence, m: float) -> float:
         """The same, for an error in the rate of a wave."""
         return (
-            self.galerkin.response(self.weighed(rate), lambda each: persistence.duration(m * each)) / self.root_volume
+            self.galerkin.response(self.weighed(rate), lambda each: persistence.duration(m * each))
+            / self._root_capacity
         )
 
     def weighed(self, values: Array) -> Array:
         """As a force."""
-        return self.assembler.times(self.operators.mass, values)
+        return self.assembler.times(self.operators.capacity, values)
 
     def check_unchanged(self) -> None:
         """The matrices were assembled once, and the past was compressed for one kernel."""

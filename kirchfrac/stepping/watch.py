@@ -1,4 +1,4 @@
-"""Watching accepted steps for the ways in which a scheme with one stage goes wrong, and warning once of each."""
+"""Watching accepted steps for the ways in which a scheme or a coarse grid goes wrong, and warning once of each."""
 
 import math
 from collections import deque
@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from kirchfrac.errors import warn
+from kirchfrac.forms.coupling import typical
 from kirchfrac.forms.memory import MemoryOperator
 from kirchfrac.fractional import panels
 from kirchfrac.fractional.arrays import Array
@@ -24,6 +25,7 @@ UNRESOLVED = "does not resolve the memory kernel"
 _WATCHED_STEPS = 5
 _FLIPS = 8  # in a row
 _SMALL_FLIP, _LARGE_FLIP = 0.01, 0.25  # against the largest u so far
+_FAST_GROWTH = 0.7  # of the rate at which a step's matrix is singular
 _LARGE_MISS = 0.02  # of the kernel's integral
 
 type Watch = Callable[[Attempt], str | None]  # returns a complaint, or none; collective
@@ -43,6 +45,8 @@ class Watches:
         elif len(scheme.nodes) == 1 and (scheme.offset or system.memory):
             advice = "On such long steps this scheme does not damp it. Use scheme='radau', or Adaptive steps."
             self._kinds.append(_flips(system, advice))
+        if system.grid is not None and system.problem.reaction:
+            self._kinds.append([_Growth(system)])
 
     def __call__(self, attempt: Attempt) -> None:
         for kind in list(self._kinds):
@@ -77,6 +81,26 @@ class _Flips:
         return f"The solution flips to and fro by {share:.0%} of its size at t = {level.t:.3g}. {self._advice}"
 
 
+class _Growth:
+    """A step that is long for the growth that a reaction brings gets its size wrong, and then its sign."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+
+    def __call__(self, attempt: Attempt) -> str | None:
+        system, (_, level, equation, solution, _) = self._system, attempt
+        assembler, w = system.assembler, solution.change[-1]
+        gains = [(weights[-1, -1], operator.matrix) for operator, weights, *_ in solution.couplings if weights[-1, -1]]
+        gains.append((-solution.coefficients[-1], system.operators.stiffness))
+        gain = sum(factor * assembler.dot(w, assembler.times(matrix, w)) for factor, matrix in gains)
+        if not gain > _FAST_GROWTH * typical(equation.lead) * assembler.dot(w, system.weighed(w)):
+            return None
+        return (
+            f"The step to t = {level.t:.3g} is too long for the growth that the reaction brings, so u may be far off "
+            "or of the wrong sign. Shorten the steps, or let them be chosen: give T alone."
+        )
+
+
 class _Mismatch:
     """Of the extrapolated coefficient. A stable run's is smooth or dies away; an unstable one's flips."""
 
@@ -107,13 +131,13 @@ class _ExplicitMemory:
         self._assembler, self._operators, self._memory = system.assembler, system.operators, memory
 
     def __call__(self, attempt: Attempt) -> str | None:
-        assembler, (last, level, equation, solution) = self._assembler, attempt
+        assembler, (last, level, equation, solution, _) = self._assembler, attempt
         w, before = level.increment, last.increment
         overlap, square, size = global_sum(assembler.comm, [before @ w, before @ before, last.u @ last.u])
         if not -overlap > square > 1e-12 * size:
             return None
         explicit = level.step * self._memory.at(level.t, last.t, w)
-        implicit = equation.lead.item() * assembler.times(self._operators.mass, w)
+        implicit = equation.lead.item() * assembler.times(self._operators.capacity, w)
         implicit += solution.coefficients.item() * assembler.times(self._operators.stiffness, w)
         if abs(assembler.dot(w, explicit)) <= assembler.dot(w, implicit):
             return None

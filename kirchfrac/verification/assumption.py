@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kirchfrac.forms.assembly import Assembler
-from kirchfrac.model.problem import Problem, expressions, trial_coefficient
+from kirchfrac.model.problem import Problem, expressions_of_the_paper, trial_coefficient
 from kirchfrac.solvers.projection import as_field
 from kirchfrac.stepping.results import Result
 from kirchfrac.symbolic.symbols import Time, set_time, terminals
@@ -49,7 +49,7 @@ class AssumptionReport:
 
 def assumption_report(problem: Problem, result: Result) -> AssumptionReport:
     """Collective."""
-    data = expressions(problem)
+    data = expressions_of_the_paper(problem)
     with Assembler(problem.V, problem.quadrature_degree) as assembler:
         u0 = as_field("initial", data.initial, problem.V)
         initial = sum(assembler.scalar(assembler.squared_norm(part)) for part in (u0, assembler.gradient(u0)))

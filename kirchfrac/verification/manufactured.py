@@ -13,13 +13,14 @@ from kirchfrac.forms.assembly import Assembler
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.orders.order import Order
 from kirchfrac.fractional.orders.powers import as_order
-from kirchfrac.model.conditions import Dirichlet, Flux
+from kirchfrac.model.conditions import Condition, Dirichlet
+from kirchfrac.model.coordinates import radial_weight
 from kirchfrac.model.problem import Memory, Problem, coefficient, expressions
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.symbolic.coercion import as_expression
 from kirchfrac.symbolic.powers import power_terms
 from kirchfrac.symbolic.separation import may_jump_in_space
-from kirchfrac.symbolic.symbols import Expr, TimeFunction, time_symbols
+from kirchfrac.symbolic.symbols import Expr, Time, TimeFunction, time_symbols
 from kirchfrac.verification.error_norms import ErrorNorms, jets, point_weights
 from kirchfrac.verification.memory_integral import divergence, memory_integral
 
@@ -31,7 +32,7 @@ class Manufactured:
     that are checked to 1e-11. The other arguments are those of `Problem`, except:
 
     Args:
-        bcs: None means the solution's own values on the whole boundary.
+        bcs: None means the solution's own values on the whole boundary. Others must fit the solution.
         T: The last time needed. It matters only for a memory kernel in which x does not factor out.
 
     Attributes:
@@ -48,10 +49,24 @@ class Manufactured:
         kirchhoff: Callable[[float], float] | None = None,
         memory: Memory | None = None,
         diffusion: Any = None,
-        bcs: Sequence[Dirichlet | Flux | fem.DirichletBC] | None = None,
+        bcs: Sequence[Condition] | None = None,
         T: float = 1.0,
+        capacity: Any = None,
+        velocity: Any = None,
+        reaction: Callable[..., Any] | None = None,
+        coordinates: str = "cartesian",
     ) -> None:
-        unforced = Problem(V, alpha, kirchhoff=kirchhoff, memory=memory, diffusion=diffusion)
+        unforced = Problem(
+            V,
+            alpha,
+            kirchhoff=kirchhoff,
+            memory=memory,
+            diffusion=diffusion,
+            capacity=capacity,
+            velocity=velocity,
+            reaction=reaction,
+            coordinates=coordinates,
+        )
         self.solution = solution
         terms = power_terms("solution", as_expression("solution", solution, V.mesh, of=time_symbols(V.mesh, "t")))
         if not terms:
@@ -61,7 +76,7 @@ class Manufactured:
             raise InputError("solution holds a power of t below 1, which has no derivative of an order above 1.")
         self._powers, self._shapes = np.array(list(terms)), list(terms.values())
         self._norms: dict[int, ErrorNorms] = {}
-        with Assembler(V) as assembler:
+        with Assembler(V, radial_power=expressions(unforced).radial_power) as assembler:
             source = self._source(unforced, assembler, positive_number("T", T))
         bcs = [Dirichlet(solution)] if bcs is None else bcs
         self.problem = replace(
@@ -80,7 +95,7 @@ class Manufactured:
         diffusion = ufl.as_ufl(1 if data.diffusion is None else data.diffusion)
         if any(map(may_jump_in_space, [diffusion, *self._shapes, *data.memory.values()])):
             raise InputError("solution, diffusion and memory must be smooth in x for the source to be derived.")
-        gram = self._gradient_products(problem.V)
+        gram = self._gradient_products(problem.V, data.radial_power)
 
         def caputo(p: float) -> Expr:
             return TimeFunction(assembler.mesh, lambda t: order.of_power(p, t))
@@ -92,15 +107,23 @@ class Manufactured:
 
             return TimeFunction(assembler.mesh, value)
 
-        source = ufl.zero()
+        capacity, source, u = 1 if data.capacity is None else data.capacity, ufl.zero(), ufl.zero()
         for p, g in zip(powers.tolist(), self._shapes, strict=True):
-            source += (caputo(p) * g if p else 0) - kirchhoff(p) * divergence(diffusion * assembler.gradient(g))
+            source += (capacity * caputo(p) * g if p else 0) - kirchhoff(p) * divergence(
+                assembler, diffusion * assembler.gradient(g)
+            )
+            u += (power := Time(assembler.mesh, "t") ** p if p else 1) * g
+            source += 0 if data.velocity is None else power * ufl.dot(data.velocity, assembler.gradient(g))
             source -= memory_integral(assembler, data.memory, p, g, T)
-        return source
+        return source - (ufl.replace(data.reaction.formula, {data.reaction.u: u}) if data.reaction else 0)
 
-    def _gradient_products(self, V: fem.FunctionSpace) -> Array:
+    def _gradient_products(self, V: fem.FunctionSpace, radial_power: int) -> Array:
         """(grad g_i, grad g_j)."""
         with Assembler(V, 2 * V.ufl_element().degree + 10) as assembler:
             gradients = jets(assembler, self._shapes)[:, 1:]
-            products = np.einsum("p,pdi,pdj->ij", point_weights(assembler), gradients, gradients)
+            weights = (
+                point_weights(assembler)
+                * assembler.tabulate(radial_weight(V.mesh, radial_power), assembler.points).ravel()
+            )
+            products = np.einsum("p,pdi,pdj->ij", weights, gradients, gradients)
             return global_sum(assembler.comm, products)

@@ -43,16 +43,17 @@ def memory_integral(assembler: Assembler, coefficients: dict[str, Expr], power: 
 
 def _operator(name: str, coefficient: Expr, g: Expr, assembler: Assembler) -> Expr:
     if name == "b2":
-        return -divergence(coefficient * assembler.gradient(g))
+        return -divergence(assembler, coefficient * assembler.gradient(g))
     if name == "b1":
         flux = coefficient * g
-        return divergence(flux if flux.ufl_shape else ufl.as_vector([flux]))
+        return divergence(assembler, flux if flux.ufl_shape else ufl.as_vector([flux]))
     return coefficient * g
 
 
-def divergence(flux: Expr) -> Expr:
-    """Also for an expression that has lost its mesh."""
-    return ufl.div(flux) if ufl.domain.extract_domains(flux) else ufl.zero()
+def divergence(assembler: Assembler, flux: Expr) -> Expr:
+    """In the assembler's coordinates, and also for an expression that has lost its mesh."""
+    radial = assembler.radial_power * flux[0] / ufl.SpatialCoordinate(assembler.mesh)[0]
+    return radial + (ufl.div(flux) if ufl.domain.extract_domains(flux) else 0)
 
 
 @functools.cache

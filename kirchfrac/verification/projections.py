@@ -17,7 +17,7 @@ from kirchfrac.forms.boundary import Boundary
 from kirchfrac.forms.memory import memory_integrand
 from kirchfrac.forms.operators import Operators
 from kirchfrac.fractional.grids import checked_times
-from kirchfrac.model.problem import Problem, coefficient, expressions
+from kirchfrac.model.problem import Problem, coefficient, expressions_of_the_paper
 from kirchfrac.solvers.linear import LinearSolver
 from kirchfrac.solvers.options import SolverOptions
 from kirchfrac.solvers.projection import Projector, as_field
@@ -34,7 +34,7 @@ class _Tools(NamedTuple):
 
 @contextmanager
 def _tools(problem: Problem, name: str = "u") -> Iterator[_Tools]:
-    data = expressions(problem)
+    data = expressions_of_the_paper(problem)
     with Assembler(problem.V, problem.quadrature_degree) as assembler:
         boundary = Boundary(assembler, data.bcs)
         operators = Operators(assembler, data.diffusion, is_floating=boundary.is_floating)
@@ -76,7 +76,7 @@ def ritz_volterra_projection(
 
     The integral is taken by trapezoids and a last left rectangle, with one assembly for each past time.
     """
-    V, data, grid = problem.V, expressions(problem), checked_times(times)
+    V, data, grid = problem.V, expressions_of_the_paper(problem), checked_times(times)
     now, then = (as_expression("solution", solution, V.mesh, of=time_symbols(V.mesh, name)) for name in "ts")
     with _tools(problem, "solution") as (assembler, boundary, projector):
         earlier, v = fem.Function(V), assembler.test

@@ -11,7 +11,7 @@ from kirchfrac.forms.boundary import Boundary
 from kirchfrac.forms.load import Load
 from kirchfrac.forms.memory import memory_integrand
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.model.problem import Problem, expressions
+from kirchfrac.model.problem import Problem, expressions_of_the_paper
 from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
 
 
@@ -27,7 +27,7 @@ class SemiDiscreteSystem:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._data = data = expressions(problem)
+        self._data = data = expressions_of_the_paper(problem)
         with Assembler(problem.V, problem.quadrature_degree) as assembler:
             boundary = Boundary(assembler, data.bcs)
             self._load = Load(assembler, [(data.source, assembler.dx), *boundary.fluxes])

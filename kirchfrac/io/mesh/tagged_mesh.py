@@ -65,6 +65,10 @@ class TaggedMesh:
         """This rank's facets on those boundaries, as `Dirichlet` and `Flux` take them."""
         return np.unique(np.concatenate([np.empty(0, np.int32), *map(self._boundaries.find, boundaries)]))
 
+    def cells(self, *regions: str | int) -> Indices:
+        """This rank's cells in those regions, as the `regions` of `solve` take them."""
+        return np.unique(np.concatenate([np.empty(0, np.int32), *map(self._regions.find, regions)]))
+
     def by_region(self, values: Mapping[str | int, Any]) -> Expr:
         """A coefficient with one value for each region, as `kirchfrac.by_region` makes. Collective."""
         groups = [self._regions.find(key) for key in values]

@@ -10,9 +10,10 @@ import numpy as np
 from kirchfrac.errors import InputError
 from kirchfrac.fractional.arrays import Array, State, part, prefixed
 from kirchfrac.io.archive import find_columns, layout, read_rows, reading, write_archive
-from kirchfrac.io.restart.fingerprint import TIME_STEPS, differences, fingerprint
+from kirchfrac.io.restart.fingerprint import TIME_STEPS, UNKNOWN_TO_FORMAT_1, differences, fingerprint
 from kirchfrac.io.restart.migration import from_format_1
 from kirchfrac.io.restart.stored_times import StoredTimes
+from kirchfrac.io.results.series import total_columns, without_totals
 from kirchfrac.stepping.run import Run
 from kirchfrac.version import __version__
 
@@ -55,6 +56,7 @@ class Checkpoints:
             "degree of the scheme": len(run.plan.scheme.nodes),
             "history": run.plan.options.history,
             "probes": probes.tolist(),
+            "totals": total_columns(run),
         }
         self._fingerprint = fingerprint(run, run.plan.T)
 
@@ -86,7 +88,7 @@ class Checkpoints:
                     f"release reads formats up to {FORMAT}: upgrade it."
                 )
             shared = {name: archive[name] for name in archive.files if "/" not in name}
-            old = {"rtol": np.zeros((1, 2))} | part("fingerprint", shared)  # format 1 knew no rtol
+            old = UNKNOWN_TO_FORMAT_1 | part("fingerprint", shared)
             times = StoredTimes.from_numbers(old[TIME_STEPS][:, 0])
         if is_shorter := times.can_grow_into(run.plan.times):
             del old[TIME_STEPS]
@@ -101,6 +103,7 @@ class Checkpoints:
             written = Written(shared["series"], frames, header["finished"])
         if header["format"] == 1:
             state = from_format_1(state, run.plan.scheme, times.T)
+            written = written._replace(series=without_totals(run, written.series))
             written = written._replace(frames=None) if written.is_finished else written
         return Stored(state, written, header["stats"], times, is_shorter)
 

@@ -1,25 +1,29 @@
 """Numbers that tell one problem from another, whatever the number of ranks."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from dolfinx import fem
 from ufl import classes
 
-from kirchfrac.errors import InputError
+from kirchfrac.errors import InputError, SolveError
 from kirchfrac.forms.assembly import dof_points
+from kirchfrac.forms.varying_matrix import applied
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.model.conditions import Dirichlet, Flux
 from kirchfrac.model.problem import Problem, expressions, trial_coefficient
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.run import Run
 from kirchfrac.symbolic.symbols import Time, terminals
+from kirchfrac.terms.term import Stages
 
 # Each entry holds pairs of a value and the size against which its round-off is judged.
 type Fingerprint = dict[str, Array]
 
 TIME_STEPS = "time steps"
+
+UNKNOWN_TO_FORMAT_1 = {"rtol": np.zeros((1, 2)), "further terms": np.empty((0, 2))}
 
 _CLOSENESS = 1e-8
 
@@ -45,7 +49,7 @@ def fingerprint(run: Run, T: float) -> Fingerprint:
         )
 
     moments = (T * (np.arange(1, 17) * (math.sqrt(5) - 1) / 2 % 1)).tolist()
-    memory, operators = system.memory, system.operators
+    memory = system.memory
     remembered = [memory.at(t, 0.6 * t, patterns[0]) if memory else 0 * patterns[0] for t in moments[:6]]
     found = {
         "alpha": _exact(system.order.numbers(T)),
@@ -55,10 +59,13 @@ def fingerprint(run: Run, T: float) -> Fingerprint:
         "kirchhoff": _exact([_coefficient(problem, s) for s in np.geomspace(1e-6, 1e6, 97).tolist()]),
         "initial value": sampled([system.initial]),
         "initial rate": sampled([system.initial_rate]),
-        "diffusion": sampled([assembler.times(operators.stiffness, patterns[0])]),
+        "diffusion": sampled(_diffused(run, patterns[:1], moments)),
         "source or flux": sampled([system.load(t) for t in moments]),
         "boundary": sampled([np.ones(len(fixed)), *map(system.boundary.values, moments)], fixed),
         "memory": sampled(remembered),
+        "further terms": np.empty(0)
+        if expressions(problem).is_of_the_paper
+        else sampled(_further(run, patterns, moments)),
         "numbers in the formulas": _exact(_numbers(problem)),
     }
     return {name: values.reshape(-1, 2) for name, values in found.items()}
@@ -77,6 +84,23 @@ def _agree(old: Array, new: Array) -> bool:
     return bool(np.where(np.isfinite(old[:, 0]) | np.isfinite(new[:, 0]), is_close, True).all())
 
 
+def _diffused(run: Run, pattern: Array, moments: list[float]) -> list[Array]:
+    assembler, operators = run.system.assembler, run.system.operators
+    if matrix := operators.varying_diffusion:
+        return [applied(assembler, matrix.at(np.array([t])), pattern)[0] for t in moments]
+    return [assembler.times(operators.stiffness, pattern[0])]
+
+
+def _further(run: Run, patterns: Array, moments: list[float]) -> list[Array]:
+    system = run.system
+    vectors = [system.weighed(patterns[0]), system.linear.constraints.spread(patterns[1])]
+    u = (np.abs(system.initial) + (system.size(system.initial) or 1.0)) * (2 + patterns[:1]) / 5
+    for t in moments:
+        with suppress(SolveError):  # a reaction need only be defined where the run goes
+            vectors += [term.force(Stages(np.array([t]), u, u, np.ones((1, 1))))[0] for term in system.terms]
+    return vectors
+
+
 def _exact(values: list[float] | Array) -> Array:
     return np.column_stack([values, 1e-4 * np.abs(values)])
 
@@ -91,11 +115,7 @@ def _coefficient(problem: Problem, s: float) -> float:
 def _numbers(problem: Problem) -> list[float]:
     data = expressions(problem)
     found: set[float] = set()
-    for expr in [
-        data.source,
-        *data.memory.values(),
-        *(bc.value for bc in data.bcs if isinstance(bc, Dirichlet | Flux)),
-    ]:
+    for expr in [*data.formulas(), *data.memory.values()]:
         found.update(abs(number.value()) for number in terminals(expr, classes.RealValue))
         for constant in terminals(expr, fem.Constant):
             found.update([] if isinstance(constant, Time) else np.abs(constant.value).ravel().tolist())

@@ -44,7 +44,7 @@ def resumption(
     u, *others = stored.state["level.rows"]
     rate = stored.state.get("rate.rows", others)[0] if run.system.order.leading > 1 else None
     function = set_values(run.function, u)
-    return result_of(function, stored.written.series, run.stats, rate_function(function.function_space, rate))
+    return result_of(run, stored.written.series, rate_function(function.function_space, rate))
 
 
 def _with_frames_checked(stored: Stored, folder: Folder, run: Run, ours: set[str]) -> Stored:

@@ -10,7 +10,7 @@ from kirchfrac.fractional.arrays import Array
 from kirchfrac.io.folder import SERIES, SUMMARY, Folder
 from kirchfrac.io.restart.checkpoint import add_stats, different_problem
 from kirchfrac.io.restart.extension import CannotExtend
-from kirchfrac.io.results.series import result_of
+from kirchfrac.io.results.series import result_of, without_totals
 from kirchfrac.io.results.summary import described
 from kirchfrac.runtime.parallel import on_rank_0
 from kirchfrac.stepping.results import Result
@@ -53,7 +53,7 @@ def result_by_summary(folder: Folder, run: Run, settings: Any) -> Result:
     if is_shorter:
         raise CannotExtend("it left no checkpoint")
     add_stats(run, summary["stats"])
-    return _ResultWithoutField(**vars(result_of(run.function, rows, run.stats)))
+    return _ResultWithoutField(**vars(result_of(run, without_totals(run, rows))))
 
 
 def _read(folder: Folder) -> tuple[dict[str, Any], Array]:

@@ -1,5 +1,8 @@
 """series.csv: a row for each step, and for times within the steps of "radau"."""
 
+import csv
+import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +12,6 @@ from kirchfrac.forms.probes import Probes
 from kirchfrac.fractional.arrays import Array, Stack
 from kirchfrac.io.folder import atomically
 from kirchfrac.runtime.parallel import together
-from kirchfrac.runtime.stats import Stats
 from kirchfrac.stepping.results import Result
 from kirchfrac.stepping.run import Run
 
@@ -26,6 +28,7 @@ class Series:
         self.names = [*COLUMNS, *(f"probe_{index}" for index in range(len(probes.points)))]
         self._has_rate = run.system.order.leading > 1
         self.names += ["rate_l2"] * self._has_rate
+        self.names += total_columns(run)
         self._rows = Stack(len(self.names))
 
     @property
@@ -41,7 +44,7 @@ class Series:
         with together(self._assembler.comm):
             if self._assembler.comm.rank == 0:
                 with atomically(self._path) as file:
-                    file.writelines([",".join(self.names).encode() + b"\n", *map(_line, self.rows)])
+                    file.writelines([_header(self.names), *map(_line, self.rows)])
 
     def add(self) -> None:
         """The rows of the run's last step."""
@@ -55,6 +58,7 @@ class Series:
             samples.dot(self._volumes),
             samples.probed(self._probes),
             *([np.sqrt(samples.rate_squared())] if self._has_rate else []),
+            self._run.totals(samples),
         ]
         self._rows.extend(rows := np.column_stack(columns))
         with together(self._assembler.comm):
@@ -63,9 +67,29 @@ class Series:
                     file.writelines(map(_line, rows))
 
 
-def result_of(u: fem.Function, rows: Array, stats: Stats, rate: fem.Function | None = None) -> Result:
+def total_columns(run: Run) -> list[str]:
+    """The prefixes also keep a spreadsheet from taking a name for a formula or a number."""
+    boundaries, regions = run.total_names
+    return [*(f"flux_{name}" for name in boundaries), *(f"content_{name}" for name in regions)]
+
+
+def result_of(run: Run, rows: Array, rate: fem.Function | None = None) -> Result:
+    """With the values that the run's Function holds."""
     times, kirchhoff = (rows[:, COLUMNS.index(name)].copy() for name in ("t", "kirchhoff"))
-    return Result(u, times, stats, kirchhoff, rows[:, len(COLUMNS) : None if rate is None else -1].copy(), {}, rate)
+    first_total = rows.shape[1] - len(total_columns(run))
+    probes = rows[:, len(COLUMNS) : first_total - (rate is not None)].copy()
+    return Result(run.function, times, run.stats, kirchhoff, probes, {}, rate, *run.named(rows[:, first_total:]))
+
+
+def without_totals(run: Run, rows: Array) -> Array:
+    """The rows of a run that recorded no totals, with NaN for them."""
+    return np.pad(rows, [(0, 0), (0, len(total_columns(run)))], constant_values=np.nan)
+
+
+def _header(names: list[str]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow([re.sub(r"[\x00-\x1f;]", " ", name) for name in names])
+    return text.getvalue().encode()
 
 
 def _line(row: Array) -> bytes:
