@@ -112,6 +112,7 @@ def test_a_case_file_says_what_python_does(kind):
         ({"distributed": "{weight = 'a'}"}, "equation.distributed.weight"),
         ({"distributed": "{upper = 3}"}, "upper <= 2"),
         ({"alpha": "0.5 + t"}, "cannot cross 1"),
+        ({"alpha": "0.5 + (0.75 < t < 0.751)"}, "order is 1.5 at t = 0.75"),
         ({"alpha": "0.5 + x"}, "equation.alpha"),
         ({"alpha": 0.5, "initial_rate": "x"}, "initial_rate needs an order above 1"),
         ({"alpha": 1.5, "initial_rate": "t"}, "equation.initial_rate"),
@@ -190,6 +191,7 @@ def test_other_ranks_resume_and_extend(kind, scheme, ranks):
         ("tempered", {"tempering": 2.001}, "alpha"),
         ("distributed", {"distributed": "{weight = '2 * alpha^1.001', lower = 'beta'}"}, "alpha"),
         ("variable", {"alpha": "beta + t / 4.001"}, "alpha"),
+        ("variable", {"alpha": "beta + t / 4 + (0.75 <= t < 0.751) / 4"}, "alpha"),
     ],
 )
 def test_a_changed_order_is_noticed(kind, change, name):

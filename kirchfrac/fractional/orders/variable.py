@@ -77,7 +77,9 @@ class VariableOrder(Order):
         return caputo_of_power(self._at(t), p, t)
 
     def numbers(self, T: float) -> list[float]:
-        return [self._at(T * (n * (math.sqrt(5) - 1) / 2 % 1)) for n in range(33)]
+        edges = np.array([0, *self.breaks(T), T])
+        times = np.concatenate([T * (np.arange(33) * (math.sqrt(5) - 1) / 2 % 1), (edges[:-1] + edges[1:]) / 2])
+        return [*map(self._at, times.tolist()), *self.breaks(T)]
 
 
 class _VariableKernel(VaryingKernel):
