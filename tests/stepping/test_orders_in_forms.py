@@ -26,7 +26,6 @@ SPACES = {
 TIMES = kf.graded_times(1, 80, 1.5)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(("name", "by_field"), [("vector", False), ("mixed", False), ("mixed", True), ("vector", True)])
 @pytest.mark.parametrize("kind", ORDERS)
 def test_each_field_follows_the_scalar_problem(kind, name, by_field):
@@ -51,6 +50,15 @@ def test_each_field_follows_the_scalar_problem(kind, name, by_field):
     for field, scalar in found:
         (values := fem.Function(V)).interpolate(field)
         assert largest(values.x.array - 2 * scalar.x.array) < 1e-8
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", SPACES)
+def test_the_rate_may_be_any_field_of_the_same_element(name):
+    u, rate = fem.Function(SPACES[name]), fem.Function(SPACES[name])
+    rate.sub(1).interpolate(lambda p: p[0])
+    found = kf.CaputoDerivative(u.sub(0), 1.5, TIMES, initial_rate=rate.sub(1)).rate
+    assert largest(found.x.array - found.function_space.tabulate_dof_coordinates()[:, 0]) < 1e-14
 
 
 def test_a_rate_on_another_space_is_refused():
