@@ -72,9 +72,23 @@ def test_relaxation(name):
     assert_follows(problem, T, lambda t: talbot(lambda s: symbol(s) / s / (symbol(s) + RATE), t, poles))
 
 
-def test_a_weight_that_round_off_hides_is_refused():
+@pytest.mark.parametrize(
+    ("weight", "lower", "total"),
+    [
+        (lambda a: (1 - a) ** -0.9, 0, 10),
+        (lambda a: (a * (1 - a)) ** -0.5, 0, math.pi),
+        (lambda a: 1 + (a - 0.36) ** -0.5, 0.36, 2.24),
+        (lambda a: -math.log(1 - a), 0, 1),
+    ],
+)
+def test_a_weight_may_be_infinite_at_an_end(weight, lower, total):
+    assert kf.Distributed(weight, lower).symbol(1.0, 0.0) == pytest.approx(total, rel=1e-7)
+
+
+@pytest.mark.parametrize("weight", [lambda a: 1 / (1 - a), lambda a: (1 - a) ** -0.9 + (1 - a) ** -0.8])
+def test_a_weight_that_round_off_hides_is_refused(weight):
     with pytest.raises(kf.InputError, match="cannot be integrated"):
-        kf.Distributed(lambda a: (1 - a) ** -0.9)
+        kf.Distributed(weight)
 
 
 def response(transform, denominator, t):
@@ -113,6 +127,7 @@ def test_a_wave_whose_ends_are_pulled_and_then_held(alpha):
         (lambda t: min(0.2 + t, 0.9), [0.7], 1e-5),
         (lambda t: 0.5 + 0.4 * math.sin(5 * t), [], 0),
         (lambda t: 0.5 + math.sqrt(t) / 4, [], 0),
+        pytest.param(lambda t: round(0.5 + t / 20 + (t > 2) / 4, 6), [2], 2e-15, marks=pytest.mark.sweep),
     ],
 )
 def test_the_breaks_of_a_variable_order_are_found(alpha, expected, within):

@@ -20,7 +20,8 @@ from kirchfrac.fractional.orders.powers import Powers
 
 _NODES = 24  # they integrate lag^-order to 1e-10 for lags from 1e-40 to 1e40
 _SCANNED = np.linspace(0, 2, 129)
-_UNSEEN = 3e-8  # the share of the weight that may lie within round-off of an end, as of 1 / sqrt(1 - a)
+_RIM = 2.0**-27  # of the range: closer to an end, floats are too sparse to follow a weight that is infinite there
+_MOST_DOUBT = 1e-7  # of the integral over a rim, against the whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,18 +62,31 @@ class Distributed(Powers):
         def at(order: float) -> float:
             return self._weight_at(float(order), is_end=order in (start, end))
 
-        sample, marks = np.vectorize(at, otypes=[float]), np.union1d(_SCANNED, features(at, start, end))
-        weight = panels.Kernels(lambda _, a, __: sample(a)[None], s_marks=marks)
+        def bounded(order: float) -> float:
+            for edge, (mean, _) in rims.items():
+                if abs(order - edge) <= rim:
+                    return mean
+            return at(order)
+
+        rim = _RIM * (end - start)
+        rims = {
+            edge: _mean_at_an_end([at(edge + n * inwards) for n in (1, 2, 4)])
+            for edge, inwards in ((start, rim), (end, -rim))
+            if edge and math.isnan(at(edge))
+        }
         refusal = f"weight cannot be integrated from {start:g} to {end:g}. Check its formula."
+        if not all(math.isfinite(mean) for mean, _ in rims.values()):
+            raise InputError(refusal)
+        marks = np.union1d(_SCANNED, [start + rim, end - rim, *features(bounded, start, end)])
+        sample = np.vectorize(bounded, otypes=[float])
+        weight = panels.Kernels(lambda _, a, __: sample(a)[None], s_marks=marks)
         whole = panels.Intervals(*np.array([[end], [start], [0.0], [end - start]], dtype=float))
         try:
-            found, (values,) = panels.resolved(weight, whole, np.zeros(1, dtype=int), most_panels=2000)
+            found, (values,) = panels.resolved(weight, whole, np.zeros(1, dtype=int), most_panels=2000 + len(marks))
         except SolveError:
             raise InputError(refusal) from None
-        if np.isnan(values).any():  # nodes have been rounded to an end at which the weight is infinite
-            values = np.nan_to_num(values)
-            if (values * math.ulp(end)).max() > _UNSEEN * (values * found.weights).sum():
-                raise InputError(refusal)
+        if not rim * sum(doubt for _, doubt in rims.values()) <= _MOST_DOUBT * (values * found.weights).sum():
+            raise InputError(refusal)
         if not values.any():
             return None
         orders, weights = gauss_rule(start + found.offsets.ravel(), (values * found.weights).ravel(), _NODES)
@@ -100,3 +114,12 @@ class Distributed(Powers):
     @property
     def leading(self) -> float:
         return self._highest
+
+
+@np.errstate(all="ignore")
+def _mean_at_an_end(values: list[float]) -> tuple[float, float]:
+    """Up to a distance from it, and how doubtful that is, by the power through the values at 1, 2 and 4 times that."""
+    if not all(values):
+        return values[0], 0.0
+    near, far = values[0] / np.maximum(1 + np.diff(np.log2(values)), 0)
+    return near, abs(near - far)

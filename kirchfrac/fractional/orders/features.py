@@ -13,12 +13,14 @@ from numpy.polynomial import chebyshev
 
 from kirchfrac.fractional.arrays import Array
 
+type _Piece = tuple[float, float, int]  # its ends, and the number of halvings
+
 _SCANNED = 2**14
 _NODES = chebyshev.chebpts2(25)  # with the ends, so that no jump hides between two pieces
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))[:16]
-_MISFIT = 1e-8  # of the mean size
+_MISFITS = (1e-8, 1e-5, 1e-2)  # relative; the later ones are for a function with noise
 _BROAD = 3  # halvings: any rule sees a feature of that width
-_MOST_PIECES = 20_000  # noise would never be fitted
+_MOST_PIECES = 10_000
 
 
 def features(function: Callable[[float], float], start: float, end: float) -> Array:
@@ -29,24 +31,30 @@ def features(function: Callable[[float], float], start: float, end: float) -> Ar
 
     scan = start + (end - start) * (np.arange(_SCANNED) + 0.5) / _SCANNED
     scanned = sample(scan)
-    allowed = _MISFIT * np.abs(scanned).mean()
+    size = np.abs(scanned).mean()
 
-    def fits(left: float, right: float) -> bool:
+    def misfit(left: float, right: float) -> float:
         inside = slice(*np.searchsorted(scan, [left, right]))
         values = sample(np.interp(_NODES, [-1, 1], [left, right]))
         points = np.append(_NODES, 2 * (scan[inside] - left) / (right - left) - 1)
         misfits = chebyshev.chebvander(points, len(_FIT) - 1) @ (_FIT @ values) - np.append(values, scanned[inside])
-        return bool(np.abs(misfits).max() <= allowed + _MISFIT * np.abs(values).max())
+        return np.abs(misfits).max() / (size + np.abs(values).max() + 1e-300)
 
-    pieces: list[tuple[float, float, int]] = []
-    waiting = [(start, end, 0)]
-    while waiting:
-        left, right, depth = piece = waiting.pop()
-        is_last = right - left <= 4 * math.ulp(right) or depth > 80 or len(pieces) > _MOST_PIECES
-        if is_last or fits(left, right):
-            pieces.append(piece)
-        else:
-            waiting += [((left + right) / 2, right, depth + 1), (left, (left + right) / 2, depth + 1)]
+    for allowed in _MISFITS:
+        pieces: list[_Piece] = []
+        waiting = [(start, end, 0)]
+        while waiting and len(pieces) < _MOST_PIECES:
+            left, right, depth = piece = waiting.pop()
+            if right - left <= 4 * math.ulp(right) or depth > 80 or misfit(left, right) <= allowed:
+                pieces.append(piece)
+            else:
+                waiting += [((left + right) / 2, right, depth + 1), (left, (left + right) / 2, depth + 1)]
+        if not waiting:
+            return _narrowest(pieces)
+    return np.empty(0)
+
+
+def _narrowest(pieces: list[_Piece]) -> Array:
     runs = [list(run) for _, run in itertools.groupby(pieces, key=lambda piece: piece[2])]
     depths = [run[0][2] for run in runs]
     narrowest = [runs[i] for i in range(1, len(runs) - 1) if depths[i] > max(depths[i - 1], depths[i + 1], _BROAD)]
