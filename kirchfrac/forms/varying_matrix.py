@@ -70,6 +70,7 @@ class VaryingMatrix:
         self._factors, self._symbols = Evaluator(list(products)), terminals(rest, Time)
         self._rest = None if isinstance(rest, ufl.classes.Zero) else assembled(rest)
         self._latest: tuple[list[float], Parts] = [], []
+        self.is_steady = not (self._rest or any(terminals(time, Time) for time in products))
 
     def at(self, times: Array) -> Parts:
         """Good until the next call with other times."""

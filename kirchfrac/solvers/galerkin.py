@@ -279,8 +279,9 @@ class _Iterate:
         if self._has_relief:
             self.force += np.dot(relief, self.stiffness_u - before)
         for operator, weights, *_ in self._others:
-            for stage in np.flatnonzero(weights.any(axis=1)):
-                self.force[stage] += assembler.times(operator.matrix, np.dot(weights[stage], correction))
+            stages = np.flatnonzero(weights.any(axis=1))
+            for stage, row in zip(stages, np.dot(weights[stages], correction), strict=True):
+                self.force[stage] += assembler.times(operator.matrix, row)
 
     def first_residual(self, m: Array) -> Array:
         """Without zeros at the fixed entries, which the basis does not see."""

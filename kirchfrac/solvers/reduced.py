@@ -166,7 +166,7 @@ class ReducedEquation(NamedTuple):
         def log_coefficients(s: Array) -> Array:
             return np.log([trial_coefficient(problem, *pair) for pair in zip(s.tolist(), times.tolist(), strict=True)])
 
-        best, identity = math.inf, np.eye(len(m))
+        best, identity, jacobian = math.inf, np.eye(len(m)), None
         for _ in range(_MOST_NEWTON_STEPS):
             inverse = self.matrix.inverse(m)
             y = inverse(self.pull - (m - self.m0)[:, None] * self.stiffness)
@@ -178,13 +178,14 @@ class ReducedEquation(NamedTuple):
                 return m, y
             if not size < best:
                 return None
-            widths = 1e-7 * s + 1e-300
-            slopes = (log_coefficients(s + widths) - logs) / widths
-            responses = inverse(identity[:, :, None] * (self.stiffness + self.matrix.diffused(y)))  # -dy/dm[j]
-            sensitivity = -2 * (responses * (self.gradient + y @ self.gram)).sum(axis=2).T  # ds[i]/dm[j]
-            jacobian = identity - slopes[:, None] * sensitivity * m
-            if not np.isfinite(jacobian).all():
-                return None
+            if jacobian is None or size > 0.01 * best:  # else the last one serves
+                widths = 1e-7 * s + 1e-300
+                slopes = (log_coefficients(s + widths) - logs) / widths
+                responses = inverse(identity[:, :, None] * (self.stiffness + self.matrix.diffused(y)))  # -dy/dm[j]
+                sensitivity = -2 * (responses * (self.gradient + y @ self.gram)).sum(axis=2).T  # ds[i]/dm[j]
+                jacobian = identity - slopes[:, None] * sensitivity * m
+                if not np.isfinite(jacobian).all():
+                    return None
             update = np.linalg.solve(jacobian, mismatch)
             m, best = m * np.exp(update * min(1.0, 3 / np.abs(update).max())), size
         return None

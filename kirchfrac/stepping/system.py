@@ -28,7 +28,7 @@ from kirchfrac.stepping.flow_check import warn_of_coarse_cells
 from kirchfrac.stepping.persistence import Persistence
 from kirchfrac.symbolic.symbols import Expr, Time, terminals
 from kirchfrac.terms.capacity import VaryingCapacity
-from kirchfrac.terms.linear import flow, linear_reaction, wall
+from kirchfrac.terms.linear import flow, gathered, linear_reaction, wall
 from kirchfrac.terms.reaction import NonlinearReaction
 from kirchfrac.terms.term import Stages, Term
 
@@ -103,7 +103,7 @@ class System:
             terms.append(
                 linear_reaction(operators, reaction.slope) if is_linear else NonlinearReaction(operators, reaction)
             )
-        return terms
+        return gathered(operators, terms)
 
     @property
     def is_of_the_paper(self) -> bool:

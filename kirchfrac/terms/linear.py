@@ -1,14 +1,17 @@
 """Terms -A(t) u: flow, Robin walls, and reactions that are linear."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
+from petsc4py import PETSc
 
-from kirchfrac.forms.coupling import Coupling
+from kirchfrac.forms.coupling import Coupling, Operator
 from kirchfrac.forms.operators import Operators
 from kirchfrac.forms.varying_matrix import VaryingMatrix, applied
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.symbolic.symbols import Expr
-from kirchfrac.terms.term import Stages
+from kirchfrac.terms.term import Stages, Term
 
 
 class LinearTerm:
@@ -18,6 +21,7 @@ class LinearTerm:
 
     def __init__(self, operators: Operators, matrix: VaryingMatrix, *, is_definite: bool = False) -> None:
         self._assembler, self._matrix, self._is_definite = operators.assembler, matrix, is_definite
+        self.is_steady = matrix.is_steady
 
     def force(self, stages: Stages) -> Array:
         return -applied(self._assembler, self._matrix.at(stages.times), stages.u)
@@ -29,6 +33,35 @@ class LinearTerm:
             Coupling(operator, -np.diag(factors), float(factors.mean()), self._is_definite)
             for operator, factors in self._matrix.at(stages.times)
         ]
+
+
+class SteadyTerms:
+    """Several `LinearTerm`s that do not depend on t, as one `Term` with one matrix."""
+
+    is_linear = True
+
+    def __init__(self, operators: Operators, terms: Sequence[LinearTerm]) -> None:
+        self._assembler, nothing = operators.assembler, np.empty((1, 0))
+        parts = [each for term in terms for each in term.couplings(Stages(np.zeros(1), nothing, nothing, nothing), 0)]
+        matrix = self._assembler.keep(operators.mass.duplicate())
+        for part in parts:
+            matrix.axpy(part.stand_in, part.operator.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._operator = Operator(matrix, all(part.operator.is_symmetric for part in parts))
+        self._is_definite = all(part.is_definite for part in parts)
+
+    def force(self, stages: Stages) -> Array:
+        return -self._assembler.products(self._operator.matrix, stages.u)
+
+    def couplings(self, stages: Stages, effort: int) -> list[Coupling]:
+        return [Coupling(self._operator, -np.eye(len(stages.times)), 1.0, self._is_definite)]
+
+
+def gathered(operators: Operators, terms: Sequence[Term]) -> list[Term]:
+    """The same terms, with the steady linear ones as one. Collective."""
+    steady = [term for term in terms if isinstance(term, LinearTerm) and term.is_steady]
+    if len(steady) < 2:
+        return list(terms)
+    return [SteadyTerms(operators, steady), *(term for term in terms if term not in steady)]
 
 
 def flow(operators: Operators, velocity: Expr) -> LinearTerm:
