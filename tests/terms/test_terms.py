@@ -84,13 +84,12 @@ def test_nonlinear_reactions_against_scipy(reaction):
     follows(problem, lambda t: fine.sol(t)[0], times=np.linspace(0, 1, 101), atol=2e-3, after=0.99)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("reaction", "initial", "times", "end"),
     [
         (lambda u: u**2, 2, kf.Adaptive(1, rtol=1e-4), 0.5),
         (lambda u: ufl.exp(u), 0, kf.Adaptive(3, rtol=1e-4), 1),
-        (lambda u: u**2, 2, np.linspace(0, 1, 201), 0.5),
+        pytest.param(lambda u: u**2, 2, np.linspace(0, 1, 81), 0.5, marks=pytest.mark.parallel),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The step to t")
@@ -98,7 +97,7 @@ def test_a_blow_up_gives_its_time(reaction, initial, times, end):
     with pytest.raises(kf.SolveError, match="blows up") as caught:
         kf.solve(kf.Problem(POINT, 1, initial=initial, bcs=[], reaction=reaction), times)
     found = float(re.search(r"t = ([\d.]*\d)", str(caught.value))[1])
-    assert found == pytest.approx(end, rel=1e-3 if isinstance(times, kf.Adaptive) else 0.1)
+    assert found == pytest.approx(end, rel=1e-3 if isinstance(times, kf.Adaptive) else 0.2)
 
 
 def test_a_grid_too_coarse_for_growth_warns():

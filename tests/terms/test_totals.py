@@ -81,7 +81,7 @@ def test_the_balance_closes_to_the_tolerance(cells):
     result = kf.solve(leaky_plate(cells), T=1, boundaries=SIDES, regions={"all": None})
     t, content = result.times, result.contents["all"]
     entered = cumulative_simpson(sum(result.fluxes.values()) + 2 + t, x=t, initial=0)
-    print(np.abs(entered - content).max() / content.max())
+    print(f"The balance is off by {np.abs(entered - content).max() / content.max():.1e} of the content.")
     np.testing.assert_allclose(entered, content, atol=1e-5 * content.max())
 
 
