@@ -78,6 +78,12 @@ def groups(*, quick: bool) -> dict[str, list[rows.Rows]]:
             *(rows.tenfold_steps(Case(pick(64, 12)), kind, pick(400, 30)) for kind in KINDS),
             *(rows.against_plain_order(Case(pick(128, 16)), FIXED_ORDERS, N) for N in (pick(500, 50), None)),
         ],
+        "terms": [
+            rows.against_plain_problem(Case(pick(128, 16), equation="decay, flow, capacity and a Robin wall"), error),
+            rows.against_newton_loop(
+                Case(pick(128, 16), equation="Fisher"), error, work_precision.ON_GRIDS["l1"], order=1.5, samples=15
+            ),
+        ],
         "baseline": [
             rows.against_baseline(square, grids[square], samples=20),
             rows.against_baseline(

@@ -156,6 +156,28 @@ def against_plain_order(case: Case, kinds: Sequence[str], N: int | None = None) 
         yield Row(f"{case}, {steps}: {kind} / plain order", ratio(run.seconds, plain.seconds), details)
 
 
+def against_plain_problem(case: Case, error: float) -> Rows:
+    plain = replace(case, equation="circling")
+    check = f"references good to {max(doubt(each, error) for each in (case, plain)):.0e}"
+    more, less = timed([matched(OURS, each, error) for each in (case, plain)])
+    details = [_described(more), f"plain, {_described(less)}", check]
+    yield Row(f"{case}, error {power(error)}: with {case.equation} / plain", ratio(more.seconds, less.seconds), details)
+
+
+def against_newton_loop(case: Case, error: float, l1: Side, *, order: float, samples: int) -> Rows:
+    """The loop is the scheme `l1`, so a run of that on a coarse mesh, and its `order`, tell the steps it needs."""
+    coarse = replace(case, cells=min(case.cells, 16))
+    doubt(case, error)
+    needed = calibrated(l1, coarse, 10 * error)
+    N = round(needed.trial.run.counts["steps"] * (needed.trial.error / error) ** (1 / order))
+    job = functools.partial(call, "rivals.newton_loop.seconds_of_a_step", case, N)
+    seconds, solver = min((job(solver, samples), solver) for solver in ("MUMPS Cholesky", "CG with GAMG"))
+    (ours,) = timed([matched(OURS, case, error)])
+    details = [_described(ours), f"the loop is extrapolated to its {N} steps from {samples}, without its history sums"]
+    label = f"{case}, {case.equation}, error {power(error)}: a NonlinearProblem loop ({solver}) / ours"
+    yield Row(label, ratio(N * seconds, ours.seconds), details)
+
+
 def against_baseline(case: Case, N: int, about: str = "", *, samples: int, repeats: int = 1) -> Rows:
     runs = [call("jobs.baseline.both_sides", case, N, samples) for _ in range(repeats)]
     ours, by_solver = runs[0]

@@ -37,14 +37,26 @@ def fading(x: Expr, t: Expr, s: Expr) -> Expr:
     return -(np.exp if isinstance(s, np.ndarray) else ufl.exp)(s - t)
 
 
+def linear_terms() -> dict[str, Any]:
+    bcs = [
+        kf.Robin(5, 0, lambda x: x[0] == 0),
+        kf.Dirichlet(0, lambda x: np.isclose(x[0], 1) | np.isclose(x[1] % 1, 0)),
+    ]
+    return {"reaction": lambda u, t: -2 * u, "velocity": [3, 1], "capacity": 2, "bcs": bcs}
+
+
 @dataclass(frozen=True)
 class Equation:
-    """`b2` takes (x, t, s). The hand-written baseline calls it with an array for s."""
+    """`b2` takes (x, t, s). The hand-written baseline calls it with an array for s.
+
+    `terms` gives further keywords of `Problem`. It is a function, since the release knows none of them.
+    """
 
     alpha: float = 0.5
     kirchhoff: Callable[[float], float] | None = lambda s: 1 + s
     source: Callable[[Expr, Expr], Expr] = circling
     b2: Callable[[Expr, Expr, Expr], Expr] | None = fading
+    terms: Callable[[], dict[str, Any]] = dict
 
 
 EQUATIONS = {
@@ -56,6 +68,8 @@ EQUATIONS = {
     "heat": Equation(alpha=1.0, kirchhoff=None, b2=None),
     "M = 1": Equation(kirchhoff=None),
     "no memory": Equation(b2=None),
+    "decay, flow, capacity and a Robin wall": Equation(terms=linear_terms),
+    "Fisher": Equation(kirchhoff=None, b2=None, terms=lambda: {"reaction": lambda u, t: 10 * u * (1 - u)}),
 }
 EQUATIONS |= {
     f"b2 = {name}": replace(EQUATIONS["circling"], b2=b2)
@@ -85,6 +99,7 @@ def problem(case: Case) -> kf.Problem:
         source=lambda t: equation.source(x, t),
         initial=initial(x),
         memory=kf.Memory(b2=lambda t, s: b2(x, t, s)) if b2 else None,
+        **equation.terms(),
     )
 
 

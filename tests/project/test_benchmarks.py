@@ -2,18 +2,21 @@
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from dolfinx import fem
 from scipy import sparse
 
+import kirchfrac as kf
 from benchmarks import matching, release, table, timing
 from benchmarks.groups import KINDS, TS_CANDIDATES
 from benchmarks.jobs import baseline, equations, floor, orders, radau, reference, stepping
 from benchmarks.jobs.meter import Meter
 from benchmarks.processes import Worker
 from benchmarks.records import Case, Run
-from benchmarks.rivals import petsc_ts, pycaputo_l1, scipy_ivp
+from benchmarks.rivals import newton_loop, petsc_ts, pycaputo_l1, scipy_ivp
 
 
 def stored(case, folder):
@@ -147,3 +150,12 @@ def test_the_release_runs_the_shared_jobs(tmp_path):
     ours = stepping.on_grid(case, 20, "l1", stored(case, tmp_path))
     with Worker(released=True) as worker:
         assert worker("jobs.stepping.on_grid", case, 20, "l1", tmp_path).error == pytest.approx(ours.error, rel=1e-3)
+
+
+@pytest.mark.parametrize("solver", newton_loop.SOLVERS)
+def test_the_newton_loop_is_l1_on_fishers_equation(solver):
+    case = Case(6, equation="Fisher")
+    times, problem = equations.grid(case, 12), equations.problem(case)
+    nodal = replace(problem, initial=fem.Function(problem.V))
+    nodal.initial.interpolate(lambda x: 0.2 * np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]))
+    np.testing.assert_allclose(newton_loop.solve(case, times, solver)[0], kf.solve(nodal, times).u.x.array, atol=1e-5)
