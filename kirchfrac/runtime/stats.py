@@ -13,7 +13,7 @@ class Stats:
     Attributes:
         steps: Accepted steps.
         rejected_steps: Steps that the error estimate turned down.
-        newton_iterations: Of SNES, in the first step.
+        newton_iterations: Of SNES: in the first step, and in each one with a nonlinear reaction.
         linear_solves: Calls of KSP. A step whose guess already meets the tolerance needs none.
         linear_iterations: Of KSP, in all.
         factorisations: Times that a factor or a multigrid hierarchy was built.

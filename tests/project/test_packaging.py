@@ -86,6 +86,7 @@ LAYERS = [
     "symbolic schemes",
     "model",
     "forms",
+    "terms",
     "solvers",
     "stepping",
     "io verification",
