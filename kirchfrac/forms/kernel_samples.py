@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from ufl import classes
 
+from kirchfrac.forms.table_kernels import TableKernels
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.marks import marks_up_to
-from kirchfrac.fractional.panels import Kernels
+from kirchfrac.fractional.panels import NODES, Kernels, Rough
 from kirchfrac.fractional.singular import OfTimes
 from kirchfrac.symbolic.diagonal import without_cancellation
 from kirchfrac.symbolic.guides import guides, in_terms_of_lag
@@ -48,6 +49,17 @@ class KernelFormulas:
         self.window = float(self._switching(switches, "lag").max(initial=0))
         if any(switches_in_time(formula) - {frozenset(["lag"])} for formula in formulas):
             self.window = math.inf
+        self._tables = tables = TableKernels(formulas, lag, T, self._marks_of)
+        if tables.has_factors:
+            self._smooth = self._sampler([without_cancellation(formula, lag, T) for formula in tables.smooth])
+        self.breaks = np.union1d(self.breaks, tables.kinks("t").sharp)
+        self.window = float(tables.kinks("lag").every.max(initial=self.window))
+        if len(tables.kinks("t").every) or len(tables.kinks("s").every):
+            self.window = math.inf
+
+    def _marks_of(self, argument: Expr) -> Array:
+        switches, arguments = guides([argument], self._depends)
+        return self._marks(self._sampler([*switches, *arguments, argument])(np.empty((0, 1))))
 
     def _switching(self, switches: list[Expr], axis: str) -> Array:
         chosen = [switch for switch in switches if self._depends(switch) == {axis}]
@@ -84,8 +96,10 @@ class KernelFormulas:
         t, s, lag = (
             self._marks(self._guides[axis](features)) if axis in self._guides else np.empty(0) for axis in _AXES
         )
+        t, s, lag = (np.union1d(own, self._tables.cuts(axis)) for own, axis in zip((t, s, lag), _AXES, strict=True))
+        rough = Rough(self._smooth(features), self._tables.factors) if self._tables.has_factors else None
         moving = self._guides["moving"](features) if "moving" in self._guides else None
-        return Kernels(self.values(features), t, s, lag, moving, self.shortest_lag, self.window)
+        return Kernels(self.values(features), t, s, lag, moving, self.shortest_lag, self.window, rough)
 
     def _marks(self, sample: OfTimes) -> Array:
         """Of guides that each depend on one of t, s and the lag."""
@@ -105,6 +119,15 @@ def joined(families: Sequence[Kernels]) -> Kernels:
     moving = [family.moving_guides for family in families if family.moving_guides]
     values = stacked([family.values for family in families])
     shortest, window = (max(getattr(family, name) for family in families) for name in ("shortest_lag", "window"))
+    rough = None
+    if any(family.rough for family in families):
+        parts = [family.rough or _without_factors(family) for family in families]
+        rough = Rough(stacked([part.smooth for part in parts]), stacked([part.factors for part in parts]))
     return Kernels(
-        values, merged("t"), merged("s"), merged("lag"), stacked(moving) if moving else None, shortest, window
+        values, merged("t"), merged("s"), merged("lag"), stacked(moving) if moving else None, shortest, window, rough
     )
+
+
+def _without_factors(kernels: Kernels) -> Rough:
+    count = len(kernels.values(*np.empty((3, 0))))
+    return Rough(kernels.values, lambda s, lag, widths: np.ones((count, len(widths), NODES)))

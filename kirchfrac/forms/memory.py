@@ -18,6 +18,7 @@ from kirchfrac.fractional.merging import report_exact_sum
 from kirchfrac.fractional.panels import Kernels
 from kirchfrac.fractional.singular import singularity
 from kirchfrac.fractional.volterra import Quadrature
+from kirchfrac.symbolic.lookups import check_ranges
 from kirchfrac.symbolic.separation import is_one, separated
 from kirchfrac.symbolic.symbols import Expr, Time
 
@@ -54,6 +55,7 @@ class MemoryOperator:
         if self.is_zero:
             return
         T, lag = float(future[-1]), Time(assembler.mesh, "lag")
+        check_ranges([*products, *others], T, np.empty(0))
         self._matrices = [self._operator(parts) for parts in products.values()]
         self._mixed = [
             MixedKernel(assembler, KernelFormulas([kernel], lag, T), _summed(parts), _is_symmetric(parts))

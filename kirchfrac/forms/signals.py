@@ -7,6 +7,7 @@ import numpy as np
 from ufl import classes
 
 from kirchfrac.forms.assembly import Assembler, dof_points
+from kirchfrac.forms.table_signals import TableSignals
 from kirchfrac.fractional.arrays import Array, Indices
 from kirchfrac.fractional.marks import Guides, marks_up_to
 from kirchfrac.symbolic.guides import guides
@@ -27,6 +28,7 @@ class Signals:
         count: Of the terms.
         breaks: The times at which a term jumps or kinks at all x at once.
         marks: The times at which a term may have a brief feature, at one of the points.
+        tables: Those in the terms. Their sharp kinks are among the breaks.
         dofs: Those of the points that this rank owns.
     """
 
@@ -47,6 +49,8 @@ class Signals:
         guide, local = self._scan(somewhere, len(self._order), T)
         jumps = np.append(self.breaks, local[guide < sum("x" in depends(switch) for switch in switches)])
         self.marks = np.unique(np.concatenate([places, local, jumps * (1 - 1e-15)]))  # both sides of a jump
+        self.tables = TableSignals(terms, T, self.marks)
+        self.breaks = np.union1d(self.breaks, self.tables.kinks.sharp)
 
         terms = [term for term in terms if not terminals(term, TimeFunction)]  # those take one time at a time
         self.count, self._sample = len(terms), self._sampler(terms)

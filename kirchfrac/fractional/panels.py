@@ -39,6 +39,16 @@ def _no_marks() -> Array:
     return np.empty(0)
 
 
+class Rough(NamedTuple):
+    """Kernels as `smooth` times factors with too many kinks to cut at.
+
+    `factors(least s, least lag, width)` gives their least-squares polynomials on panels, by kernel, panel and node.
+    """
+
+    smooth: OfTimes
+    factors: Callable[[Array, Array, Array], Array]
+
+
 @dataclass(eq=False)
 class Kernels:
     """Scalar kernels, and where their brief features are. No value with s > t is asked for.
@@ -59,6 +69,7 @@ class Kernels:
     moving_guides: OfTimes | None = None
     shortest_lag: float = 0.0
     window: float = 0.0
+    rough: Rough | None = None
     lag_cuts: Array = field(init=False)
 
     def __post_init__(self) -> None:
@@ -112,7 +123,7 @@ def resolved(
     kernels: Kernels, intervals: Intervals, groups: Indices, *, most_panels: int = _MOST_PANELS
 ) -> tuple[Panels, Array]:
     """The panels, and the values by kernel, panel and Gauss node. The intervals of a group make one integral."""
-    count = groups.max() + 1
+    count, smooth = groups.max() + 1, kernels.rough.smooth if kernels.rough else kernels.values
 
     def allowed(panels: Panels, sizes: Array) -> Array:
         membership = groups[panels.interval]
@@ -124,18 +135,21 @@ def resolved(
 
     def sample(panels: Panels) -> Array:
         t, s, lag = arguments(intervals, panels)
-        values = kernels.values(t, s, lag)
+        values = smooth(t, s, lag)
         if kernels.is_singular and len(inner := np.flatnonzero(intervals.gap[panels.interval] + panels.right == 0)):
             # There the kernel is replaced by its mean. The ends are set off by its error, which a halving must mend.
             widths = np.maximum(panels.width[inner], 1e-280)
-            integrals, errors = innermost(kernels.values, t[inner, 0], widths, kernels.shortest_lag)
+            integrals, errors = innermost(smooth, t[inner, 0], widths, kernels.shortest_lag)
             values[:, inner] = (integrals / widths)[..., None]
             values[:, inner, NODES:] += 4 * (errors / widths)[..., None]
         return values
 
-    return refined(
-        cut(intervals, *cuts(kernels, intervals, kernels.lag_cuts)), sample, allowed, most_panels + len(groups)
-    )
+    first = cut(intervals, *cuts(kernels, intervals, kernels.lag_cuts))
+    found, values = refined(first, sample, allowed, most_panels + len(groups) + len(first.width))
+    if kernels.rough:
+        s, lag = intervals.start[found.interval] + found.left, intervals.gap[found.interval] + found.right
+        values = values * kernels.rough.factors(s, lag, found.width)
+    return found, values
 
 
 def arguments(intervals: Intervals, panels: Panels) -> tuple[Array, Array, Array]:

@@ -18,6 +18,7 @@ from kirchfrac.model.problem import expressions
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.runtime.stats import timed
 from kirchfrac.stepping.system import System
+from kirchfrac.symbolic.lookups import lookups_in
 from kirchfrac.symbolic.symbols import Time, terminals
 
 _MOST_MARKS, _MOST_SUSPECTS = 256, 3
@@ -35,6 +36,8 @@ class _Suspect(NamedTuple):
 def warn_of_missed_pulse(system: System, grid: Array, nodes: Array) -> None:
     """For steps with stages at the fractions `nodes`. Collective."""
     stages = (grid[1:, None] - (1 - nodes) * np.diff(grid)[:, None]).ravel()
+    if lookups_in(expressions(system.problem).formulas()):
+        _ = system.signals  # which refuses a table that is too short
     data: dict[str, tuple[Callable[[float], Array], Array]] = {}
     if system.load.depends_on_time:
         data["the source or a flux"] = system.load, stages
@@ -58,7 +61,8 @@ def _suspects(signals: Signals, readings: Array, T: float) -> Iterator[_Suspect]
     """The worst first, for each term."""
     if not signals.count:
         return
-    marks = np.append(0.0, thinned(signals.marks[signals.marks < T * (1 - 1e-12)], _MOST_MARKS))
+    kinds = signals.marks[signals.marks < T * (1 - 1e-12)], *signals.tables.kinks
+    marks = np.unique(np.concatenate([[0.0], *(thinned(kind, _MOST_MARKS) for kind in kinds)]))
     after = np.searchsorted(readings, marks)
     nearest = readings[np.clip(after + np.arange(-2, 2)[:, None], 0, len(readings) - 1)]
     times, places = np.unique(np.concatenate([[1e-4 * readings[0]], marks, nearest.ravel()]), return_inverse=True)

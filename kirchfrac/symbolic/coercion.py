@@ -13,8 +13,9 @@ from ufl import classes
 
 from kirchfrac.errors import InputError, warn
 from kirchfrac.symbolic.compilable import with_floats
+from kirchfrac.symbolic.graph import operands_first
 from kirchfrac.symbolic.size import within_limits
-from kirchfrac.symbolic.symbols import Expr, Time, terminals
+from kirchfrac.symbolic.symbols import Expr, Lookup, Time, terminals
 
 SOLUTION_NAMES = {"u", "U", "uh", "u_h", "sol", "solution", "T", "temp", "temperature", "c", "conc", "concentration"}
 _POSITION_NAMES = {"x", "y", "z", "X", "r", "p", "xy", "xyz", "pos", "position", "point", "coords", "coordinates"}
@@ -42,6 +43,7 @@ def as_expression(
         allowed = " or ".join(f"of shape {shape}" if shape else "a scalar" for shape in shapes)
         raise InputError(f"{name} must be {allowed}, but has shape {expr.ufl_shape}.")
     _check_terminals(name, expr, mesh)
+    _check_tables(name, expr)
     if function is not None:
         _warn_of_misleading_names(name, function, of, expr)
     return with_floats(expr)
@@ -51,6 +53,8 @@ def _called(name: str, function: Any, symbols: Sequence[Expr]) -> Any:
     if not symbols:
         raise InputError(f"{name} must be a number, a UFL expression or a Function, not a Python function.")
     arguments = ", ".join(symbol.ufl_operands[0].name for symbol in symbols)
+    if hasattr(function, "times") and len(symbols) > 1:
+        raise InputError(f"{name} is a function of ({arguments}). Say what the table is of: lambda {arguments}: ...")
     try:
         return function(*symbols)
     except Exception as error:
@@ -90,6 +94,13 @@ def _warn_of_misleading_names(name: str, function: Callable[..., Any], symbols: 
             f"If time is meant, write `lambda {', '.join(names)}: ...`."
         )
         return
+
+
+def _check_tables(name: str, expr: Expr) -> None:
+    for node, operands in operands_first(expr) if terminals(expr, Lookup) else ():
+        is_derivative = isinstance(node, classes.VariableDerivative)
+        if is_derivative and terminals(operands[0], Lookup) and terminals(operands[1], Time):
+            raise InputError(f"{name} takes ufl.diff of a table, which has no derivative. Make a table of the rate.")
 
 
 def _check_terminals(name: str, expr: Expr, mesh: Mesh) -> None:

@@ -8,8 +8,9 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from kirchfrac.symbolic.lookups import lookups_in, new_lookup
 from kirchfrac.symbolic.separation import Dependence
-from kirchfrac.symbolic.symbols import Expr, Time, TimeFunction, terminals
+from kirchfrac.symbolic.symbols import Expr, Lookup, Time, TimeFunction, terminals
 from kirchfrac.symbolic.tape import Evaluator
 
 _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE)
@@ -26,7 +27,10 @@ def guides(formulas: Iterable[Expr], depends: Dependence) -> Guides:
     """Of lowered formulas. Only those that depend on time are listed."""
     switches: dict[Expr, None] = {}
     arguments: dict[Expr, None] = {}
-    for node in (node for formula in formulas for node in unique_post_traversal(formula)):
+    formulas = list(formulas)
+    inner = [lookup.argument for lookup in lookups_in(formulas)]
+    arguments.update(dict.fromkeys(argument for argument in inner if not is_linear(argument)))
+    for node in (node for formula in [*formulas, *inner] for node in unique_post_traversal(formula)):
         if not depends(node) - {"x"}:
             continue
         operands = node.ufl_operands
@@ -48,18 +52,32 @@ def guides(formulas: Iterable[Expr], depends: Dependence) -> Guides:
 
 def in_terms_of_lag(expr: Expr, lag: Time) -> Expr:
     """A lowered expression whose parts that depend on t and s through t - s alone are written in `lag`."""
-    depends = Dependence()
-    rates: dict[Expr, tuple[float, float] | None] = {}  # d/dt and d/ds, if those are numbers
-    for node in unique_post_traversal(expr):
-        rates[node] = _rates(node, rates, depends)
+    rates = _all_rates(expr)
     lines = [node for node, rate in rates.items() if rate and _is_of_lag(*rate)]
     symbols = {symbol: lag if symbol.name == "t" else ufl.zero() for symbol in terminals(expr, Time)}
     changes = {line: ufl.replace(line, symbols) for line in lines}
+    for node in rates:
+        if isinstance(node, Lookup):
+            changes[node] = new_lookup(node.line, in_terms_of_lag(node.argument, lag))
     for node in [node for node in rates if isinstance(node, _COMPARISONS)]:  # such as s > t - 1
         left, right = node.ufl_operands
         if (a := rates[left]) and (b := rates[right]) and _is_of_lag(a[0] - b[0], a[1] - b[1]):
             changes[node] = type(node)(ufl.replace(left - right, symbols), 0.0)
     return ufl.replace(expr, changes) if changes else expr
+
+
+def is_linear(expr: Expr) -> bool:
+    """Whether a lowered expression is plainly linear in time."""
+    return _all_rates(expr)[expr] is not None
+
+
+def _all_rates(expr: Expr) -> dict[Expr, tuple[float, float] | None]:
+    """d/dt and d/ds of each part, if those are numbers."""
+    depends = Dependence()
+    rates: dict[Expr, tuple[float, float] | None] = {}
+    for node in unique_post_traversal(expr):
+        rates[node] = _rates(node, rates, depends)
+    return rates
 
 
 def _is_of_lag(by_t: float, by_s: float) -> bool:

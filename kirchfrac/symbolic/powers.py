@@ -4,7 +4,7 @@ from ufl import classes
 
 from kirchfrac.errors import InputError
 from kirchfrac.symbolic.separation import Dependence, is_one, separated
-from kirchfrac.symbolic.symbols import Expr, Time
+from kirchfrac.symbolic.symbols import Expr, Lookup, Time
 from kirchfrac.symbolic.tape import Evaluator
 
 type Powers = list[tuple[float, float]]  # of t, each with its factor
@@ -28,7 +28,7 @@ def _powers(name: str, expr: Expr) -> Powers:
     if not depends(expr):
         return [(0.0, float(Evaluator([expr])(0.0)[0]))]
     match expr:
-        case Time():
+        case Time() if not isinstance(expr, Lookup):
             return [(1.0, 1.0)]
         case classes.Sum():
             return _powers(name, operands[0]) + _powers(name, operands[1])

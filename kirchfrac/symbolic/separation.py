@@ -11,7 +11,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from kirchfrac.symbolic.graph import operands_first
 from kirchfrac.symbolic.size import room_to_recurse
-from kirchfrac.symbolic.symbols import Expr, Time
+from kirchfrac.symbolic.symbols import Expr, Lookup, Time
 
 ONE = ufl.as_ufl(1.0)
 
@@ -67,7 +67,9 @@ class Dependence:
         if expr not in self._known:
             for node, operands in operands_first(expr, known=self._known):
                 names = [name for operand in operands for name in self._known[operand]]
-                if isinstance(node, Time):
+                if isinstance(node, Lookup):
+                    names = list(self(node.argument))
+                elif isinstance(node, Time):
                     names = [node.name]
                 elif isinstance(node, classes.GeometricQuantity | classes.FormArgument):
                     names = ["x"]

@@ -1,12 +1,14 @@
 """The symbols that stand for time in a user's UFL expressions."""
 
 from collections.abc import Callable
+from typing import Any
 
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from kirchfrac.errors import InputError
+from kirchfrac.symbolic.polyline import Polyline
 
 type Expr = ufl.core.expr.Expr
 
@@ -30,6 +32,25 @@ class TimeFunction(Time):
         self.function = function
 
 
+class Lookup(Time):
+    """A table's value at a lowered `argument` in t and s. To DOLFINx it is a Constant, which `set_time` fills.
+
+    Attributes:
+        at: Gives that value for t and s.
+        stand_in: A function of t that gives it instead, while a step is tried.
+    """
+
+    at: Callable[..., Any]
+
+    def __init__(self, line: Polyline, argument: Expr) -> None:
+        super().__init__(terminals(argument, Time)[0].ufl_domain(), "t")
+        self.line, self.argument, self.extremes = line, argument, (line.values.min(), line.values.max())
+        self.stand_in: Callable[[Any], Any] | None = None
+
+    def of(self, argument: Any, t: Any) -> Any:
+        return self.stand_in(t) if self.stand_in else self.line(argument)[()]
+
+
 def time_symbols(mesh: Mesh, names: str) -> list[Expr]:
     """New symbols for "t" or "ts", as variables so that `ufl.diff` takes them."""
     return [ufl.variable(Time(mesh, name)) for name in names]
@@ -40,9 +61,15 @@ def set_time(symbols: list[Time], t: float, s: float = 0.0) -> None:
     for symbol in symbols:
         if isinstance(symbol, TimeFunction):
             symbol.value = symbol.function(t)
+        elif isinstance(symbol, Lookup):
+            symbol.value = symbol.at(t, s)
         else:
             symbol.value = t if symbol.name == "t" else s
 
 
 def terminals[Kind](expr: Expr, kind: type[Kind]) -> list[Kind]:
-    return [node for node in ufl.corealg.traversal.traverse_unique_terminals(expr) if isinstance(node, kind)]
+    """Those in the arguments of tables too."""
+    found = list(ufl.corealg.traversal.traverse_unique_terminals(expr))
+    if inner := [part for node in found if isinstance(node, Lookup) for part in terminals(node.argument, kind)]:
+        found = list(dict.fromkeys(found + inner))
+    return [node for node in found if isinstance(node, kind)]

@@ -12,7 +12,7 @@ from ufl import classes
 from kirchfrac.errors import InputError
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.symbolic.graph import operands_first
-from kirchfrac.symbolic.symbols import Expr, Time, TimeFunction
+from kirchfrac.symbolic.symbols import Expr, Lookup, Time, TimeFunction
 
 
 class Operation(NamedTuple):
@@ -70,6 +70,8 @@ class Tape:
         places: dict[Expr, int] = {}
 
         def followed(node: Expr) -> Sequence[Expr]:
+            if isinstance(node, Lookup) and not is_input(node):
+                return (node.argument,)
             return () if type(node) not in OPERATIONS or is_input(node) else node.ufl_operands
 
         for output in outputs:
@@ -103,9 +105,13 @@ class Evaluator:
         self._outputs = [slots[place] for place in tape.outputs]
         self._values: list[Any] = [None] * len(tape.nodes)
         self._inputs: list[tuple[int, Callable[..., Any]]] = []
-        self._program = []
+        self._program: list[tuple[int, Callable[..., Any], list[int]]] = []
         for place, (node, operands) in enumerate(tape.nodes):
-            if operands:
+            if isinstance(node, Lookup) and operands:
+                self._inputs.append((len(self._values), lambda t, s, fields: t))
+                self._program.append((slots[place], node.of, [slots[operands[0]], len(self._values)]))
+                self._values.append(None)
+            elif operands:
                 self._program.append((slots[place], OPERATIONS[type(node)].numpy, [slots[i] for i in operands]))
             elif isinstance(node, classes.RealValue | classes.Zero):
                 self._values[place] = np.float64(float(node))
