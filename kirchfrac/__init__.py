@@ -11,6 +11,7 @@ from kirchfrac.fractional.orders.variable import VariableOrder
 from kirchfrac.model.conditions import Dirichlet, Flux, Periodic, Robin, by_region
 from kirchfrac.model.problem import Memory, Problem
 from kirchfrac.model.sources import PointSource
+from kirchfrac.model.table import Table
 from kirchfrac.runtime.stats import Stats
 from kirchfrac.schemes import graded_times
 from kirchfrac.schemes.radau import Radau
@@ -39,6 +40,7 @@ __all__ = [
     "SolveError",
     "Stats",
     "Step",
+    "Table",
     "Tempered",
     "VariableOrder",
     "__version__",

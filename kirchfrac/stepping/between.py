@@ -18,6 +18,7 @@ from kirchfrac.runtime.stats import timed
 from kirchfrac.solvers.step_equation import StepEquation, coupled_load
 from kirchfrac.solvers.with_terms import stages_of
 from kirchfrac.stepping.evolution import Attempt, Evolution
+from kirchfrac.stepping.persistence import Persistence
 from kirchfrac.terms.capacity import VaryingCapacity
 from kirchfrac.terms.term import Stages
 
@@ -48,10 +49,14 @@ class BetweenStages:
             error = self._of_explicit_memory(attempt)
         if not times:
             return error
+        return error + self.error_at(attempt, sorted(times), self._system.persistence(attempt.level.t, lasts))
+
+    def error_at(self, attempt: Attempt, times: list[float], persistence: Persistence) -> float:
+        """The largest that is caused by what the stages do not show at one of the `times`."""
         # First, since the memory's matrices for other times may overwrite those of the stages.
         equation, change = attempt.equation, attempt.solution.change
         forcings = equation.load + coupled_load(self._system.assembler, equation.couplings, change)
-        return error + max(self._error_at(attempt, forcings, t, lasts) for t in sorted(times))
+        return max(self._error_at(attempt, forcings, t, persistence) for t in times)
 
     def accept(self, t: float) -> None:
         if (memory := self._system.memory) and len(delays := memory.kernels.lag_marks):
@@ -105,9 +110,9 @@ class BetweenStages:
         return set(times[sizes[sizes[:, 1] > sizes[:, 0], 2:].argmax(axis=1)].tolist())
 
     @np.errstate(all="ignore")
-    def _error_at(self, attempt: Attempt, forcings: Array, t: float, lasts: float) -> float:
+    def _error_at(self, attempt: Attempt, forcings: Array, t: float, persistence: Persistence) -> float:
         system, (_, level, _, solution, _) = self._system, attempt
-        assembler, operators, persistence = system.assembler, system.operators, system.persistence(level.t, lasts)
+        assembler, operators = system.assembler, system.operators
         defect = self._forcing(attempt, t) - self._expected(attempt, forcings, t) + self._of_further_terms(attempt, t)
         with timed(assembler.stats, "source"):
             missed = np.abs(system.boundary.values(t) - level.at(t)[system.linear.fixed])

@@ -20,6 +20,7 @@ from kirchfrac.stepping.between import BetweenStages
 from kirchfrac.stepping.estimate import estimate_for
 from kirchfrac.stepping.evolution import Attempt, Evolution
 from kirchfrac.stepping.growth import growth
+from kirchfrac.stepping.ripple import SmoothedTables
 from kirchfrac.stepping.system import System
 
 _ROUNDING = 8 * sys.float_info.epsilon  # times this close, relatively, are the same time
@@ -38,6 +39,7 @@ class AdaptiveControl:
     def __init__(self, settings: Adaptive, evolution: Evolution) -> None:
         self._settings, self._evolution, self._system = settings, evolution, (system := evolution.system)
         self._estimate, self._between = estimate_for(system, evolution.scheme), BetweenStages(evolution)
+        self._tables = SmoothedTables(system, len(evolution.scheme.nodes))
         self._is_linear = len(evolution.scheme.nodes) == 1  # on each step
         outputs = settings.output_times if evolution.scheme.lands_on_outputs else ()
         self._stops = sorted({0.0, settings.T, *outputs, *settings.breaks})
@@ -109,6 +111,10 @@ class AdaptiveControl:
         return attempt, ratio <= 1
 
     def _tried(self, t: float, is_restart: bool) -> tuple[Attempt, float, float]:
+        with self._tables.on_step(self._evolution.level.t, t):
+            return self._judged(t, is_restart)
+
+    def _judged(self, t: float, is_restart: bool) -> tuple[Attempt, float, float]:
         """A step to `t`, its error, and the size of u at its end."""
         last, system = self._evolution.level, self._system
         latest = max(t * (1 - 1.5 * _ROUNDING), last.t)  # the data may jump at t
@@ -117,6 +123,7 @@ class AdaptiveControl:
         with timed(system.assembler.stats, "solve"), np.errstate(all="ignore"):
             error = self._estimate(last, attempt.level, lasts, is_restart=is_restart)
             error = max(error, self._between(attempt, latest, lasts))
+            error += self._tables.error(attempt, lasts, self._between.error_at)
             return attempt, error if math.isfinite(error) else math.inf, system.size(attempt.level.u)
 
     def _solver_allowance(self, step: float) -> float:
@@ -166,7 +173,7 @@ class AdaptiveControl:
     def _landing(self, step: float) -> float:
         now = self._evolution.level.t
         stop = self._stops[bisect.bisect(self._stops, now)]
-        return stop if now + step >= stop else now + min(step, (stop - now) / 2)
+        return stop if now + step >= stop else self._tables.landing(now, now + min(step, (stop - now) / 2))
 
     def _check_progress(self) -> None:
         settings, level = self._settings, self._evolution.level

@@ -15,6 +15,7 @@ from kirchfrac.model.problem import Problem, expressions, trial_coefficient
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.run import Run
+from kirchfrac.symbolic.lookups import digests
 from kirchfrac.symbolic.symbols import Time, terminals
 from kirchfrac.terms.term import Stages
 
@@ -23,7 +24,7 @@ type Fingerprint = dict[str, Array]
 
 TIME_STEPS = "time steps"
 
-UNKNOWN_TO_FORMAT_1 = {"rtol": np.zeros((1, 2)), "further terms": np.empty((0, 2))}
+UNKNOWN_TO_FORMAT_1 = {"rtol": np.zeros((1, 2)), "further terms": np.empty((0, 2)), "tables": np.empty((0, 2))}
 
 _CLOSENESS = 1e-8
 
@@ -66,6 +67,7 @@ def fingerprint(run: Run, T: float) -> Fingerprint:
         "further terms": np.empty(0)
         if expressions(problem).is_of_the_paper
         else sampled(_further(run, patterns, moments)),
+        "tables": _exact(digests([*expressions(problem).formulas(), *expressions(problem).memory.values()])),
         "numbers in the formulas": _exact(_numbers(problem)),
     }
     return {name: values.reshape(-1, 2) for name, values in found.items()}

@@ -1,0 +1,128 @@
+"""The error of a step that takes its tables as polynomials.
+
+What is left out, the ripple, has almost no integral, and so does far less to u than a lasting force of its size. Its
+mean over each window is judged as a force that lasts for that window. Only its mean over the step goes on for longer.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+
+import numpy as np
+
+from kirchfrac.forms.table_signals import standing_in
+from kirchfrac.fractional import legendre
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.stepping.evolution import Attempt
+from kirchfrac.stepping.persistence import Persistence
+from kirchfrac.stepping.system import System
+from kirchfrac.symbolic.symbols import Lookup
+
+type Polynomials = dict[Lookup, Callable[[Array], Array]]
+
+_FEWEST_PIECES, _AT_ONCE, _MOST_OCTAVES = 32, 2**14, 24
+_MARGIN = 3.0  # set so that the errors on noisy tables stay below the tolerance
+_INSIDE = 1e-13  # of the step's end: its ends may lie on jumps
+
+
+class SmoothedTables:
+    """For adaptive steps with this many `stages`."""
+
+    def __init__(self, system: System, stages: int) -> None:
+        self._system, self._tables, self._count = system, system.signals.tables, max(stages, 2)
+        self._has_kinks = bool(len(self._tables.kinks.every))
+        self._lands = self._has_kinks and stages > 1  # steps that can at most double would be held to single rows
+        self._polynomials: Polynomials = {}
+
+    def landing(self, start: float, end: float) -> float:
+        return self._tables.landing(start, end) if self._lands else end
+
+    def on_step(self, start: float, end: float) -> AbstractContextManager[None]:
+        """Within the block, the tables are their polynomials on this step."""
+        if not self._has_kinks:
+            return nullcontext()
+        self._polynomials = self._tables.polynomials(start, end, self._count)
+        return standing_in(self._polynomials)
+
+    def error(
+        self, attempt: Attempt, lasts: float, error_at: Callable[[Attempt, list[float], Persistence], float]
+    ) -> float:
+        """Within that block. `error_at` judges what the stages do not show of the data at a time. Collective."""
+        if not self._polynomials:
+            return 0.0
+        errors = [0.0]
+        for t, ripple in _ripples(self._system, self._polynomials, attempt.last.t, attempt.level.t, lasts):
+            with standing_in({lookup: _true_at(t, lookup, each) for lookup, each in self._polynomials.items()}):
+                errors.append(error_at(attempt, [t], ripple))
+        return max(errors)
+
+
+def _true_at(peak: float, lookup: Lookup, polynomial: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    with standing_in({lookup: None}):
+        value = lookup.at(peak)
+    return lambda t: np.where(t == peak, value, polynomial(t))[()]
+
+
+class Ripple(Persistence):
+    """Of a defect whose largest means over windows of the `widths` are the `shares` of its peak.
+
+    The first window is the step.
+    """
+
+    def __init__(self, system: System, t: float, lasts: float, widths: Array, shares: Array) -> None:
+        super().__init__(system.order, t, lasts, system.T)
+        self._windows = [
+            (width, share, system.persistence(t, width)) for width, share in zip(widths, shares, strict=True)
+        ]
+
+    def resistance(self, stiffness: Array) -> Array:
+        lasting = 1 / super().resistance(stiffness)
+        gain = self._windows[0][1] * lasting
+        for width, share, brief in self._windows:
+            gain = np.maximum(gain, share / brief.resistance(stiffness))
+            if self.is_wave:  # a ripple may swing in time with a mode
+                phase = self.frequency(stiffness) * width
+                gain = np.maximum(gain, np.where((phase > 1.5) & (phase < 4), share * lasting, 0.0))
+        return 1 / np.maximum(_MARGIN * gain, 1e-300)
+
+
+def _ripples(
+    system: System, polynomials: Polynomials, start: float, end: float, lasts: float
+) -> Iterator[tuple[float, Ripple]]:
+    """For each term with a table, the time of its ripple's peak, and how that acts. The same on all ranks."""
+    signals = system.signals
+    edges = np.union1d(signals.tables.edges(start, end), np.linspace(start, end, _FEWEST_PIECES + 1))
+    # The rule must not see a mean where there is none, and long pieces may hold the whole polynomial.
+    nodes, weights = legendre.gauss(4 if len(edges) < 1000 else 2)
+    inside = min(_INSIDE * end, (end - start) / 4)
+
+    def left_out(times: Array) -> Array:
+        smooth = signals(times)
+        with standing_in(dict.fromkeys(polynomials)):
+            return signals(times) - smooth
+
+    # Each term is followed at the point where it peaks.
+    probed = np.clip(edges, start + inside, end - inside)
+    chunks = [slice(first, first + _AT_ONCE) for first in range(0, len(edges), _AT_ONCE)]
+    peaks, points, places = np.zeros(signals.count), np.zeros(signals.count, dtype=int), np.zeros(signals.count)
+    for chunk in chunks:
+        for term, sizes in enumerate(np.abs(left_out(probed[chunk]))):
+            point, place = np.unravel_index(sizes.argmax(), sizes.shape)
+            if sizes[point, place] > peaks[term]:
+                peaks[term], points[term], places[term] = sizes[point, place], point, probed[chunk][place]
+    lower, gaps, terms = edges[:-1], np.diff(edges), np.arange(signals.count)
+    integrals = np.zeros((signals.count, len(edges)))
+    for chunk in chunks:
+        for node, weight in zip(nodes, weights, strict=True):
+            values = left_out(lower[chunk] + node * gaps[chunk])[terms, points]
+            integrals[:, 1:][:, chunk] += weight * gaps[chunk] * values
+    octaves = min(int(np.log2((end - start) / gaps.min())) + 1, _MOST_OCTAVES)
+    widths = (end - start) / 2.0 ** np.arange(octaves + 1)
+    for term in np.flatnonzero(peaks):
+        running = np.cumsum(integrals[term])
+        means = [abs(running[-1]) / widths[0], *(_largest_mean(edges, running, width) for width in widths[1:-1])]
+        shares = np.append(np.array(means) / peaks[term], 1.0)
+        yield float(places[term]), Ripple(system, end, lasts, widths, shares)
+
+
+def _largest_mean(edges: Array, running: Array, width: float) -> float:
+    return float(np.abs(np.interp(edges + width, edges, running) - running).max() / width)
