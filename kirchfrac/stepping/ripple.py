@@ -117,7 +117,7 @@ def _ripples(
             integrals[:, 1:][:, chunk] += weight * gaps[chunk] * values
     octaves = min(int(np.log2((end - start) / gaps.min())) + 1, _MOST_OCTAVES)
     widths = (end - start) / 2.0 ** np.arange(octaves + 1)
-    for term in np.flatnonzero(peaks):
+    for term in np.flatnonzero(peaks).tolist():
         running = np.cumsum(integrals[term])
         means = [abs(running[-1]) / widths[0], *(_largest_mean(edges, running, width) for width in widths[1:-1])]
         shares = np.append(np.array(means) / peaks[term], 1.0)
