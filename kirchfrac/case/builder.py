@@ -15,7 +15,7 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem
 
-from kirchfrac.case.formulas import CONSTANTS, Checked
+from kirchfrac.case.formulas import CONSTANTS, OPERATIONS, Checked
 from kirchfrac.case.names import NAME, canonical, spelled_as_in
 from kirchfrac.case.order import built_order, order_key
 from kirchfrac.case.places import boundary_facets, with_regions
@@ -28,15 +28,17 @@ from kirchfrac.fractional.grids import times_within
 from kirchfrac.fractional.orders.order import Order
 from kirchfrac.fractional.orders.powers import as_order
 from kirchfrac.fractional.orders.tempered import Tempered
-from kirchfrac.io import Output, TaggedMesh, box_mesh, read_mesh, run
-from kirchfrac.model.conditions import Dirichlet, Flux
+from kirchfrac.io import Output, TaggedMesh, box_mesh, read_csv, read_mesh, run
+from kirchfrac.model.conditions import Condition, Dirichlet, Flux, Periodic, Robin
 from kirchfrac.model.problem import Memory, Problem
+from kirchfrac.model.sources import PointSource
+from kirchfrac.model.table import Table
 from kirchfrac.runtime.parallel import on_rank_0
 from kirchfrac.schemes import best_grading, default_scheme, graded_times
 from kirchfrac.schemes.radau import Radau
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.results import Result
-from kirchfrac.symbolic.symbols import Expr
+from kirchfrac.symbolic.symbols import Expr, time_symbols
 
 logger = logging.getLogger(__name__)
 
@@ -65,7 +67,12 @@ class Case:
 
     def run(self, **keywords: Any) -> Result:
         """Takes `resume`, `overwrite` and `progress`, as `io.run` does. Collective."""
-        return run(self.problem, self.times, self.output, settings=self.settings, **self.options | keywords)
+        mesh = self.mesh
+        totals: dict[str, Any] = {}
+        if self.settings["output"]["totals"]:
+            totals["boundaries"] = {name: mesh.facets(name) for name in mesh.boundaries.values() if name}
+            totals["regions"] = {name: mesh.cells(name) for name in mesh.regions.values() if name}
+        return run(self.problem, self.times, self.output, settings=self.settings, **self.options | totals | keywords)
 
 
 def load_case(path: str | Path, overrides: Iterable[str] = (), *, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
@@ -96,6 +103,18 @@ class _Builder:
                 raise InputError(f"{key}: that name is taken or is not a plain word. Choose another.")
             self._parameters[name] = self._number(key, value)
         self._alpha = self._order_and_time()
+        self._tables: dict[str, Table] = {}
+        for spelling, table in (settings.tables or {}).items():
+            key, name = f"tables.{spelling}", canonical(spelling)
+            if name in {"u", *_RESERVED, *OPERATIONS, *self._parameters, *self._tables} or not re.fullmatch(
+                NAME, spelling
+            ):
+                raise InputError(f"{key}: that name is taken or is not a plain word. Choose another.")
+            with _under(key):
+                columns = read_csv(self._path(key, table.file), table.columns, decimal=table.decimal, comm=comm)
+                if len(columns) != 2:
+                    raise InputError(f"{table.file} has {len(columns)} column(s). Choose two, as in columns = [0, 1].")
+                self._tables[name] = Table(*columns, outside=table.outside, name=key)
 
     def _order_and_time(self) -> float | Order:
         """A fixed alpha is a parameter of T, and T is one of a variable order."""
@@ -174,7 +193,7 @@ class _Builder:
             "checkpoint_minutes": self._number("output.checkpoint_minutes", table.checkpoint_minutes),
         }
         with _under("output"):
-            return Output(**table.model_dump() | resolved)
+            return Output(**table.model_dump(exclude={"totals"}) | resolved)
 
     def _path(self, key: str, text: str) -> Path:
         if re.search(r"[\x00-\x1f\\]", text):
@@ -209,27 +228,68 @@ class _Builder:
             return lambda *symbols: ufl.as_tensor([part(*symbols) for part in parts])
         if isinstance(value, bool) or not isinstance(value, str | int | float):
             raise InputError(f"{key} must be a formula, or a list with {mesh.geometry.dim} entries, not {value!r}.")
-        formula = Checked(key, value, self._parameters, "xyz"[: mesh.geometry.dim] + times)
+        formula = Checked(key, value, self._parameters, "xyz"[: mesh.geometry.dim] + times, self._tables)
         return lambda *symbols: formula.ufl(mesh, **dict(zip(times, symbols, strict=True)))
 
-    def _diffusion(self, value: Any) -> Expr | None:
-        key = "equation.diffusion"
+    def _coefficient(self, name: str, *shapes: tuple[int, ...]) -> Expr | None:
+        """In x and t, for the whole mesh or by region."""
+        key, value = f"equation.{name}", getattr(self._settings.equation, name)
+        t = time_symbols(self._mesh.mesh, "t")
+
+        def field(key: str, entry: Any) -> Expr:
+            if (expr := self._field(key, entry, "t")(*t)).ufl_shape not in shapes:
+                kinds = " or ".join(("a formula", "a list of formulas", "a matrix")[len(shape)] for shape in shapes)
+                raise InputError(f"{key} must be {kinds}, not {entry!r}.")
+            return expr
+
         if not isinstance(value, dict):
-            return None if value is None else self._field(key, value)()
+            return None if value is None else field(key, value)
         known = self._mesh.regions.values()
         with _under(key):
-            return self._mesh.by_region(
-                {spelled_as_in(known, name): self._field(f"{key}.{name}", entry)() for name, entry in value.items()}
-            )
+            parts = {spelled_as_in(known, region): field(f"{key}.{region}", entry) for region, entry in value.items()}
+            if name != "velocity":
+                return self._mesh.by_region(parts)
+            components = [
+                {region: part[axis] if part.ufl_shape else part for region, part in parts.items()}
+                for axis in range(self._mesh.mesh.geometry.dim)
+            ]
+            return ufl.as_vector(list(map(self._mesh.by_region, components)))
 
-    def _conditions(self) -> list[Dirichlet | Flux] | None:
-        if self._settings.boundary is None:
+    def _reaction(self) -> Any:
+        if (reaction := self._settings.equation.reaction) is None:
             return None
-        conditions: list[Dirichlet | Flux] = []
-        for index, table in enumerate(self._settings.boundary):
+        if "u" in self._parameters:
+            raise InputError("parameters.u: in equation.reaction, u is the solution. Give the parameter another name.")
+        formula = self._field("equation.reaction", reaction, "ut")
+        return lambda u, t: formula(u, t)
+
+    def _point_sources(self) -> list[PointSource]:
+        mesh, sources = self._mesh.mesh, []
+        for index, table in enumerate(self._settings.point_source or ()):
+            key = f"point_source.{index}"
+            if len(table.at) != mesh.geometry.dim:
+                raise InputError(f"{key}.at must have {mesh.geometry.dim} coordinate(s), not {len(table.at)}.")
+            strength = Checked(f"{key}.strength", table.strength, self._parameters, "t", self._tables)
+            point = self._numbers(f"{key}.at", table.at)
+            sources.append(PointSource(point, strength.ufl(mesh, t=time_symbols(mesh, "t")[0])))
+        return sources
+
+    def _conditions(self) -> list[Condition]:
+        conditions: list[Condition] = [Dirichlet(0)] if self._settings.boundary is None else []
+        for index, table in enumerate(self._settings.boundary or ()):
             where = boundary_facets(f"boundary.{index}", table, self._mesh, self._parameters)
-            kind, key = (Dirichlet, "value") if table.flux is None else (Flux, "flux")
-            conditions.append(kind(self._field(f"boundary.{index}.{key}", getattr(table, key), "t"), where))
+            data = {
+                key: self._field(f"boundary.{index}.{key}", value, "t")
+                for key, value in table.model_dump(exclude={"on", "where"}, exclude_none=True).items()
+            }
+            if "robin" in data:
+                conditions.append(Robin(data["robin"], data.get("ambient", 0.0), where))
+            else:
+                conditions.append(Flux(data["flux"], where) if "flux" in data else Dirichlet(data["value"], where))
+        if axes := "".join(sorted(set(self._settings.mesh.periodic or ()))):
+            if "xyz".index(axes[-1]) >= self._mesh.mesh.geometry.dim:
+                raise InputError(f"mesh.periodic holds {axes[-1]}, and the mesh has no such axis.")
+            conditions.append(Periodic(axes))
         return conditions
 
     def _initial_rate(self) -> Expr | None:
@@ -237,22 +297,27 @@ class _Builder:
         return None if rate in (None, 0) else self._field("equation.initial_rate", rate)()
 
     def _problem(self) -> Problem:
-        equation = self._settings.equation
+        equation, d = self._settings.equation, self._mesh.mesh.geometry.dim
         kirchhoff = Checked("equation.kirchhoff", equation.kirchhoff, self._parameters, "s")
         memory = {
             name: self._field(f"memory.{name}", value, "ts")
             for name, value in self._settings.memory
             if value is not None
         }
+        source, points = self._field("equation.source", equation.source, "t"), self._point_sources()
         return Problem(
             fem.functionspace(self._mesh.mesh, ("Lagrange", self._settings.mesh.degree)),
             self._alpha,
             kirchhoff=None if equation.kirchhoff == 1 else lambda s: kirchhoff.number(s=s),
-            source=self._field("equation.source", equation.source, "t"),
+            source=[source, *points] if points else source,
             initial=self._field("equation.initial", equation.initial)(),
             initial_rate=self._initial_rate(),
             memory=Memory(**memory),
             bcs=self._conditions(),
-            diffusion=self._diffusion(equation.diffusion),
+            diffusion=self._coefficient("diffusion", (), (d, d)),
+            capacity=self._coefficient("capacity", ()),
+            velocity=self._coefficient("velocity", (d,), *[()] * (d == 1)),
+            reaction=self._reaction(),
+            coordinates=equation.coordinates or "cartesian",
             quadrature_degree=equation.quadrature_degree,
         )

@@ -12,6 +12,8 @@ from dolfinx.mesh import Mesh
 
 from kirchfrac.case import rounding
 from kirchfrac.case.grammar import Formula, Node
+from kirchfrac.errors import InputError
+from kirchfrac.model.table import Table
 from kirchfrac.symbolic.symbols import Expr
 
 
@@ -73,8 +75,14 @@ class Checked:
     """A formula in `variables`, with its names checked and all that is constant worked out."""
 
     def __init__(
-        self, key: str, value: str | float, parameters: Mapping[str, float], variables: Iterable[str] = ()
+        self,
+        key: str,
+        value: str | float,
+        parameters: Mapping[str, float],
+        variables: Iterable[str] = (),
+        tables: Mapping[str, Table] | None = None,
     ) -> None:
+        self._operations = OPERATIONS | {name: Operation(1, table, table) for name, table in (tables or {}).items()}
         self._formula = Formula(key, str(value))
         self._numbers = CONSTANTS | {name: Parameter(number) for name, number in parameters.items()}
         self._variables = list(variables)
@@ -94,17 +102,19 @@ class Checked:
             return self._constant(node, lambda: head)
         if node.operands is None:
             if head not in self._variables and head not in self._numbers:
-                if head in OPERATIONS:
+                if head in self._operations:
                     raise error(
                         node.column, f"{head} is a function, and no parameter has that name. Write {head}(...)."
                     )
                 raise error(node.column, _unknown("name", head, [*self._variables, *self._numbers]))
             return node if head in self._variables else Node(self._numbers[head], node.column)
-        if head not in OPERATIONS:
+        if head not in self._operations:
             if head in self._variables or head in self._numbers:
                 raise error(node.column, f"{head} is not a function. Write * for a product: {head} * (...).")
-            raise error(node.column, _unknown("function", head, [name for name in OPERATIONS if name.isidentifier()]))
-        if len(node.operands) != (operation := OPERATIONS[head]).arity:
+            raise error(
+                node.column, _unknown("function", head, [name for name in self._operations if name.isidentifier()])
+            )
+        if len(node.operands) != (operation := self._operations[head]).arity:
             raise error(node.column, f"{head} takes {operation.arity} argument(s), not {len(node.operands)}.")
         operands = tuple(map(self._folded, node.operands))
         values = [operand.head for operand in operands]
@@ -121,6 +131,8 @@ class Checked:
         try:
             if math.isfinite(number := value()):
                 return Node(number, node.column)
+        except InputError as error:
+            raise self._formula.error(node.column, str(error)) from None
         except (ValueError, ZeroDivisionError):
             raise self._formula.error(node.column, "this is undefined, or divides by zero.") from None
         except OverflowError:
@@ -131,7 +143,7 @@ class Checked:
         def value(node: Node) -> float:
             if node.operands is None:
                 return variables[node.head] if isinstance(node.head, str) else node.head
-            operation = OPERATIONS[str(node.head)]
+            operation = self._operations[str(node.head)]
             if operation is _CHOICE:  # the other branch may be undefined
                 return value(node.operands[1 if value(node.operands[0]) else 2])
             return operation.of_numbers(*map(value, node.operands))
@@ -149,7 +161,9 @@ class Checked:
                 return fem.Constant(mesh, float(node.head)) if is_swept else ufl.as_ufl(float(node.head))
             operands = [value(part, is_exponent=node.head == "^" and i == 1) for i, part in enumerate(node.operands)]
             try:
-                return ufl.as_ufl(OPERATIONS[str(node.head)].of_ufl(*operands))  # type: ignore[misc]
+                return ufl.as_ufl(self._operations[str(node.head)].of_ufl(*operands))  # type: ignore[misc]
+            except InputError as error:
+                raise self._formula.error(node.column, str(error)) from None
             except (ValueError, ArithmeticError) as error:  # UFL has simplified a part such as 0 * x
                 raise self._formula.error(node.column, f"this is undefined ({error}).") from None
 

@@ -56,11 +56,29 @@ class MeshTable(Table):
     facet_file: str | None = None
     scale: Formula | None = None
     degree: Annotated[Count, Field(le=10)] = 1
+    periodic: Several[Literal["x", "y", "z"]] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._exactly_one("cells", "file")._only_with("cells", "lower", "upper", "cell_type")
         return self._only_with("file", "facet_file", "scale")
+
+
+class DataTable(Table):
+    file: Annotated[str, Field(min_length=1)]
+    columns: Annotated[list[str | int], Field(min_length=2, max_length=2)] | None = None
+    decimal: Literal[".", ","] | None = None
+    outside: Literal["error", "hold", "zero", "repeat"] = "error"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_path(cls, value: object) -> object:
+        return value if isinstance(value, dict) else {"file": value}
+
+
+class PointSourceTable(Table):
+    at: Several[Formula]
+    strength: Formula = 1
 
 
 class RegionTable(Table):
@@ -89,6 +107,10 @@ class EquationTable(Table):
     initial: Formula = 0
     initial_rate: Formula | None = None
     diffusion: Any = None
+    capacity: Any = None
+    velocity: Any = None
+    reaction: Formula | None = None
+    coordinates: Literal["cartesian", "cylindrical", "spherical"] | None = None
     quadrature_degree: Annotated[Count, Field(le=30)] | None = None
 
     @model_validator(mode="after")
@@ -109,10 +131,15 @@ class BoundaryTable(Table):
     where: str | None = None
     value: Formula | None = None
     flux: Formula | None = None
+    robin: Formula | None = None
+    ambient: Formula | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        return self._exactly_one("value", "flux")
+        self._only_with("robin", "ambient")
+        if self.robin is None:
+            return self._exactly_one("value", "flux")
+        return self._exactly_one("value", "robin")._exactly_one("flux", "robin")
 
 
 class TimeTable(Table):
@@ -156,17 +183,20 @@ class OutputTable(Table):
     times: Several[Formula] = []
     probes: list[Several[Formula]] = []
     plots: bool = True
+    totals: bool = True
     checkpoint_every: Count | None = None
     checkpoint_minutes: Formula = Output.checkpoint_minutes
 
 
 class Settings(Table):
     parameters: dict[str, Formula] = {}
+    tables: dict[str, DataTable] | None = None
     mesh: MeshTable
     region: Several[RegionTable] | None = None
     equation: EquationTable
     memory: MemoryTable = MemoryTable()
     boundary: Several[BoundaryTable] | None = None
+    point_source: Several[PointSourceTable] | None = None
     time: TimeTable
     petsc_options: dict[str, str | int | float | bool] = {}
     output: OutputTable = OutputTable()
@@ -196,9 +226,12 @@ def _explained(error: Any) -> str:
 
 def _suggestion(location: tuple[str | int, ...]) -> str:
     """The nearest key, in the same table if there is one."""
-    tables = {"region": RegionTable, "boundary": BoundaryTable} | {
-        name: field.annotation for name, field in Settings.model_fields.items() if not get_args(field.annotation)
-    }
+    tables = {
+        "region": RegionTable,
+        "boundary": BoundaryTable,
+        "point_source": PointSourceTable,
+        "tables": DataTable,
+    } | {name: field.annotation for name, field in Settings.model_fields.items() if not get_args(field.annotation)}
     everywhere = {
         key.lower(): f"{name}.{key}" for name, table in tables.items() for key in getattr(table, "model_fields", ())
     }
