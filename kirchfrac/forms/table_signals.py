@@ -79,7 +79,7 @@ def _fitted(lookup: Lookup, edges: Array, count: int) -> Array:
     values = lookup.at(edges[:-1] + np.outer(nodes, gaps))
     shares = gaps / (edges[-1] - edges[0])
     points = (edges[:-1] - edges[0]) / (edges[-1] - edges[0]) + np.outer(nodes, shares)
-    coefficients: Array = odd * sum(
+    coefficients: np.ndarray = odd * sum(
         moments(*each, count) for each in zip(points, np.outer(weights, shares) * values, strict=True)
     )
     if len(gaps) <= count:
