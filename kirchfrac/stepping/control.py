@@ -43,7 +43,11 @@ class AdaptiveControl:
         self._is_linear = len(evolution.scheme.nodes) == 1  # on each step
         outputs = settings.output_times if evolution.scheme.lands_on_outputs else ()
         self._stops = sorted({0.0, settings.T, *outputs, *settings.breaks})
-        switches = [*system.signals.breaks, *(system.memory.breaks if system.memory else ())]
+        switches = [
+            *system.signals.breaks,
+            *system.order.breaks(settings.T),
+            *(system.memory.breaks if system.memory else ()),
+        ]
         self._breaks = sorted({0.0, *settings.breaks, *self._add_stops(map(float, switches))})
         self._step = 1e-6 * settings.T
         self._largest = self._reached = system.size(evolution.level.u)  # the former may be foreseen
@@ -215,6 +219,12 @@ class AdaptiveControl:
         self._steps_at_floor = self._steps_at_floor + 1 if is_over_tolerance else 0
         if is_over_tolerance and not self._has_warned:
             self._has_warned = True
+            if self._system.order.leading > 1:
+                warn(
+                    f"{self._settings} may not be met from t = {t:.6g} on. A jump there, as of a Dirichlet value, "
+                    "gives a wave an infinite rate. Give it a short ramp."
+                )
+                return
             warn(
                 f"{self._settings} is not met for an instant at t = {t:.6g}, where u changes faster "
                 "than double precision can resolve in t. Smooth the jump in the data if that instant matters."

@@ -132,3 +132,19 @@ def test_a_wave_whose_ends_are_pulled_and_then_held(alpha):
 )
 def test_the_breaks_of_a_variable_order_are_found(alpha, expected, within):
     assert kf.VariableOrder(alpha).breaks(3) == pytest.approx(expected, abs=within)
+
+
+@pytest.mark.parametrize("width", [0.1, 1e-3])
+@pytest.mark.parametrize("shape", [lambda z: abs(z) < 1, lambda z: math.exp(-z * z)], ids=["box", "peak"])
+def test_a_brief_excursion_of_the_order_is_not_missed(shape, width):
+    order = kf.VariableOrder(lambda t: 1 - shape((t - 1.3) / width) / 2)
+    problem = kf.Problem(space(2)[0], order, source=5, bcs=[])
+    guided = kf.Adaptive(3, rtol=1e-8, breaks=[1.3 + n * width for n in (-4, -1, 0, 1, 4)])
+    found, expected = (kf.solve(problem, times, probes=[0.5]).probes[-1, 0] for times in (kf.Adaptive(3), guided))
+    assert found == pytest.approx(expected, rel=1e-5) and abs(expected - 15) > 1e-3
+
+
+def test_a_wall_that_jumps_spoils_a_wave_for_good_and_says_so():
+    wall = kf.Dirichlet(lambda t: ufl.conditional(t > 0.5, 1, 0))
+    with pytest.warns(kf.KirchfracWarning, match="may not be met from t = 0.5 on"):
+        kf.solve(kf.Problem(space(2)[0], 2, bcs=[wall]), kf.Adaptive(0.6, 1e-2))
