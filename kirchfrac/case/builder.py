@@ -72,6 +72,8 @@ class Case:
         if self.settings["output"]["totals"]:
             totals["boundaries"] = {name: mesh.facets(name) for name in mesh.boundaries.values() if name}
             totals["regions"] = {name: mesh.cells(name) for name in mesh.regions.values() if name}
+            if not totals["regions"] and self.problem.capacity is not None:  # the column integral leaves it out
+                totals["regions"] = {"all": None}
         return run(self.problem, self.times, self.output, settings=self.settings, **self.options | totals | keywords)
 
 
@@ -247,13 +249,7 @@ class _Builder:
         known = self._mesh.regions.values()
         with _under(key):
             parts = {spelled_as_in(known, region): field(f"{key}.{region}", entry) for region, entry in value.items()}
-            if name != "velocity":
-                return self._mesh.by_region(parts)
-            components = [
-                {region: part[axis] if part.ufl_shape else part for region, part in parts.items()}
-                for axis in range(self._mesh.mesh.geometry.dim)
-            ]
-            return ufl.as_vector(list(map(self._mesh.by_region, components)))
+            return self._mesh.by_region(parts)
 
     def _reaction(self) -> Any:
         if (reaction := self._settings.equation.reaction) is None:

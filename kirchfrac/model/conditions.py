@@ -88,17 +88,21 @@ def formulas_of(condition: Condition) -> list[Expr]:
 def by_region(mesh: Mesh, cell_tags: MeshTags, values: Mapping[int, Any]) -> Expr:
     """A coefficient that is `values[tag]` on the cells with that tag. Collective.
 
-    The values are scalars or matrices, as numbers or UFL expressions. Every cell needs one.
+    The values are scalars, vectors or matrices, as numbers or UFL expressions. Every cell needs one.
     """
     dimension = mesh.geometry.dim
     if cell_tags is None or cell_tags.dim != mesh.topology.dim or not values:
         raise InputError("by_region needs the mesh's cell tags, and a value for each of them.")
     parts = [
-        as_expression(f"values[{tag!r}]", value, mesh, shapes=((), (dimension, dimension)))
+        as_expression(f"values[{tag!r}]", value, mesh, shapes=((), (dimension,), (dimension, dimension)))
         for tag, value in values.items()
     ]
-    if any(part.ufl_shape for part in parts):
+    if (shapes := {part.ufl_shape for part in parts}) == {(), (dimension, dimension)}:
         parts = [part if part.ufl_shape else part * ufl.Identity(dimension) for part in parts]
+    elif shapes == {(), (1,)}:
+        parts = [part[0] if part.ufl_shape else part for part in parts]
+    elif len(shapes) > 1:
+        raise InputError("If one region has a vector, all must. Write [0, 0] where there is none.")
 
     region = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     region.x.array[:] = -1

@@ -359,3 +359,34 @@ def test_faces_that_do_not_match_are_refused():
 def test_the_papers_tools_refuse_further_terms():
     with pytest.raises(kf.InputError, match="for the paper's equation"):
         SemiDiscreteSystem(kf.Problem(V, 0.5, velocity=1))
+
+
+@pytest.mark.parametrize("name", ["diffusion", "velocity", "robin", "reaction"])
+def test_a_long_noisy_table_in_a_coefficient(name):
+    """Each acts through the table's integral alone."""
+    times = np.linspace(0, 1, 5001)
+    values = 1 + np.sin(5 * times) / 2 + 0.02 * np.random.default_rng(0).standard_normal(len(times))
+    table, integral = kf.Table(times, values), np.trapezoid(values, times)
+    data, exact = {
+        "diffusion": ({"diffusion": lambda t: table(t) / PI2}, np.exp(-integral)),
+        "reaction": ({"diffusion": 1 / PI2, "reaction": lambda u, t: -table(t) * u}, np.exp(-1 - integral)),
+        "robin": ({"diffusion": 1e7, "initial": 1, "bcs": [kf.Robin(table)]}, np.exp(-2 * integral)),
+        "velocity": (
+            {"diffusion": 0.025, "velocity": table, "initial": ufl.sin(2 * ufl.pi * x), "bcs": [kf.Periodic("x")]},
+            np.sin(2 * np.pi * (0.5 - integral)) * np.exp(-0.1 * PI2),
+        ),
+    }[name]
+    result = kf.solve(kf.Problem(V, 1, **{"initial": bump([x])} | data), kf.Adaptive(1, rtol=1e-3), probes=[0.5])
+    assert result.probes[-1, 0] == pytest.approx(exact, abs=1e-3) and result.stats.steps < 100
+
+
+def test_a_velocity_by_region():
+    W, (y, _) = space(4, 4)
+    cells = np.arange(W.mesh.topology.index_map(2).size_local, dtype=np.int32)
+    tags = mesh.meshtags(W.mesh, 2, cells, (mesh.compute_midpoints(W.mesh, 2, cells)[:, 0] < 0.5).astype(np.int32))
+    velocities = (
+        kf.by_region(W.mesh, tags, {0: [0, 0], 1: [1, 2]}),
+        ufl.conditional(y < 0.5, 1, 0) * ufl.as_vector([1, 2]),
+    )
+    found, expected = (kf.solve(kf.Problem(W, 1, source=1, velocity=each), [0, 0.5, 1]).u for each in velocities)
+    np.testing.assert_allclose(found.x.array, expected.x.array, atol=1e-12)
