@@ -75,7 +75,7 @@ class Boundary:
         if bc.where is not None and global_sum(mesh.comm, np.isin(facets, false).any()):
             raise InputError(f"{name} holds facets on a periodic face or on the axis, which are no boundary.")
         facets = np.setdiff1d(facets, false)
-        if not global_sum(mesh.comm, len(facets)):
+        if bc.where is not None and not global_sum(mesh.comm, len(facets)):
             raise InputError(f"{name} selects no facet of the boundary. Check the tag or the marker function.")
         if inner:
             warn(
