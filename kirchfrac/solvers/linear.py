@@ -25,6 +25,8 @@ TOLERANCE = 1e-10  # on the residual, relative to the terms of the equation
 
 _SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 _LARGEST_TO_FACTOR = {1: math.inf, 2: 20_000, 3: 2_000}  # unknowns, by dimension
+_LARGEST_TO_FACTOR_AT_NEED = {1: math.inf, 2: 500_000, 3: 50_000}
+_CRAWLING = 25.0  # iterations for a digit; multigrid takes 2 or 3 on well-shaped cells
 _WELL_CONDITIONED = 100.0
 _MOST_DRIFT = 100.0
 
@@ -118,7 +120,9 @@ class LinearSolver:
         self._preconditioner: Preconditioner | None = None
         self._iterations_per_digit = math.nan
         self._wasted_iterations = 0.0
-        small = self._matrix.getSize()[0] <= _LARGEST_TO_FACTOR[assembler.mesh.topology.dim]
+        unknowns, dimension = self._matrix.getSize()[0], assembler.mesh.topology.dim
+        small = unknowns <= _LARGEST_TO_FACTOR[dimension]
+        self._can_factor = unknowns <= _LARGEST_TO_FACTOR_AT_NEED[dimension]
         # For all but short steps. One that fails is dropped, unless the user has had a say in the solver.
         self._candidates = [CHOLESKY] if small and assembler.comm.size == 1 else [MULTIGRID, DAMPED_MULTIGRID]
         self._candidates += [DIRECT]
@@ -242,4 +246,7 @@ class LinearSolver:
         stats.linear_iterations += iterations
         if math.isnan(self._iterations_per_digit):
             self._iterations_per_digit = iterations / digits
+            is_multigrid = self._preconditioner in (MULTIGRID, DAMPED_MULTIGRID)
+            if is_multigrid and self._can_factor and self._iterations_per_digit > _CRAWLING:
+                del self._candidates[:-1]
         self._wasted_iterations += max(iterations - math.ceil(self._iterations_per_digit * digits), 0)

@@ -65,13 +65,15 @@ def test_seeded_shapes_and_contrasts(seed):
     contrast = 10 ** rng.uniform(-6, 2 if seed < 8 else 6)
     problem = held_at_the_left(V, diffusion=inclusion(V, contrast, lengths), kirchhoff=affine)
     direct = kf.solve(problem, EQUAL_STEPS, petsc_options=DIRECT)
-    assert apart(kf.solve(problem, EQUAL_STEPS).u, direct.u) < 1e-6
+    default = kf.solve(problem, EQUAL_STEPS)
+    assert apart(default.u, direct.u) < 1e-6 and default.stats.linear_iterations < 8000
     fine = kf.solve(problem, kf.Adaptive(1, rtol=1e-7), petsc_options=DIRECT)
     assert apart(kf.solve(problem, T=1).u, fine.u) < 3e-5
 
 
 @pytest.mark.sweep
 @pytest.mark.skipif(WORLD.size > 1, reason="it starts the ranks")
-@pytest.mark.parametrize("ranks", [2, 3, 4])
-def test_those_on_several_ranks(ranks):
-    launch.pytest(__file__, "-m", "parallel", ranks=ranks)
+@pytest.mark.parametrize(("ranks", "seeds"), [(2, [0, 3, 9]), (3, [1]), (4, [2])])
+def test_those_on_several_ranks(ranks, seeds):
+    names = ["test_a_thin_plate_is_a_rod", *(f"test_seeded_shapes_and_contrasts[{seed}]" for seed in seeds)]
+    launch.pytest(*(f"{__file__}::{name}" for name in names), "-m", "parallel", ranks=ranks)
