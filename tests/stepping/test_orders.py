@@ -70,6 +70,8 @@ def largest_error(order, symbol, scheme, N):
 def test_orders_of_convergence(order, symbol, scheme, N, expected):
     """At the ends of the steps, on the grid that `graded_times` picks, over eight times the steps."""
     errors = [largest_error(order, symbol, scheme, n) for n in (N, 8 * N)]
+    if isinstance(order, kf.Distributed):  # u starts like t^0.6 |log t|, and the error keeps that logarithm
+        errors[1] *= math.log(N) / math.log(8 * N)
     assert rates(errors)[0] / 3 == pytest.approx(expected, rel=0.09) and errors[-1] < 10 * N**-expected
 
 
