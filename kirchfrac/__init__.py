@@ -9,6 +9,8 @@ from kirchfrac.fractional.orders.multi_term import MultiTerm
 from kirchfrac.fractional.orders.tempered import Tempered
 from kirchfrac.fractional.orders.variable import VariableOrder
 from kirchfrac.model.conditions import Dirichlet, Flux, Periodic, Robin, by_region
+from kirchfrac.model.dt import Dt
+from kirchfrac.model.form_problem import FormProblem
 from kirchfrac.model.problem import Memory, Problem
 from kirchfrac.model.sources import PointSource
 from kirchfrac.model.table import Table
@@ -26,7 +28,9 @@ __all__ = [
     "CaputoDerivative",
     "Dirichlet",
     "Distributed",
+    "Dt",
     "Flux",
+    "FormProblem",
     "InputError",
     "KirchfracWarning",
     "Memory",

@@ -40,7 +40,7 @@ class Assembler(ExitStack):
     ) -> None:
         super().__init__()
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
-        self.size: int = V.dofmap.index_map.size_local
+        self.size: int = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
         self.cells: int = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
         self.trial, self.test = ufl.TrialFunction(V), ufl.TestFunction(V)
         self.radial_power, self.weight = radial_power, radial_weight(V.mesh, radial_power)
@@ -52,8 +52,8 @@ class Assembler(ExitStack):
         self._form_compiler_options = form_compiler_options or {}
         # PETSc objects that Python dropped wait for this, and hold on to the mesh's communicator until then.
         self.callback(PETSc.garbage_cleanup, self.comm)
-        self._ghosted = la.vector(V.dofmap.index_map)
-        sizes = (self.size, V.dofmap.index_map.size_global)
+        self._ghosted = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+        sizes = (self.size, V.dofmap.index_map.size_global * V.dofmap.index_map_bs)
         self._x, self._y = (self.keep(PETSc.Vec().createMPI(sizes, comm=self.comm)) for _ in range(2))
 
     def keep[Object: Any](self, petsc_object: Object) -> Object:
@@ -164,13 +164,21 @@ def _compilable(expr: Expr) -> Expr:
 
 
 def dof_points(V: fem.FunctionSpace) -> Array:
-    """Where the degrees of freedom lie. Bernstein's polynomials get the points of the plain ones. Collective."""
-    if V.element.basix_element.interpolation_is_identity:
-        return V.tabulate_dof_coordinates()
-    plain = fem.functionspace(V.mesh, ("Lagrange", V.ufl_element().degree))
-    points = np.empty_like(known := plain.tabulate_dof_coordinates())
-    points[V.dofmap.list] = known[plain.dofmap.list]
-    return points
+    """Where the degrees of freedom lie, with a row for each entry of a Function. Collective.
+
+    Bernstein's polynomials get the points of the plain ones, and other elements without points get zeros.
+    """
+    numbering, block, element = V.dofmap.index_map, V.dofmap.index_map_bs, V.ufl_element()
+    points = np.zeros((numbering.size_local + numbering.num_ghosts, 3))
+    if element.is_mixed:
+        for space, dofs in (V.sub(index).collapse() for index in range(V.num_sub_spaces)):
+            points[np.ravel(dofs)] = dof_points(space)
+    elif V.element.interpolation_ident:
+        points = V.tabulate_dof_coordinates()
+    elif element.element_family == basix.ElementFamily.P and not element.discontinuous:
+        plain = fem.functionspace(V.mesh, ("Lagrange", element.degree))
+        points[V.dofmap.list] = plain.tabulate_dof_coordinates()[plain.dofmap.list]
+    return np.repeat(points, block, axis=0) if block > 1 else points
 
 
 def set_values(function: fem.Function, values: Array) -> fem.Function:

@@ -1,5 +1,8 @@
 """Values of a Function at fixed points."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -7,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from kirchfrac.errors import InputError
 from kirchfrac.forms.location import locate
+from kirchfrac.forms.parts import Part
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.runtime.parallel import global_sum
 
@@ -43,6 +47,21 @@ class Probes:
         points, starts, dofs, weights = self._terms_for(V)
         values[:, points] = np.add.reduceat(rows[:, dofs] * weights, starts, axis=1)
         return global_sum(self._comm, values)
+
+    def of_parts(self, rows: Array, parts: Sequence[Part]) -> Array:
+        """As `of_rows`, for any space, and with its components along a last axis if it has several."""
+        places, columns = self._places, []
+        for part in parts:
+            values = np.zeros((len(rows), len(self.points), math.prod(part.function.ufl_shape)))
+            for row, found in zip(rows if len(self.points) else (), values, strict=False):
+                function = part.holding(row)
+                if len(places.points):
+                    found[places.points] = function.eval(self.points[places.points], places.cells).reshape(
+                        len(places.points), -1
+                    )
+            columns.append(values)
+        values = global_sum(self._comm, np.concatenate(columns, axis=2))
+        return values[..., 0] if values.shape[2] == 1 else values
 
     def load(self, strengths: Array, V: fem.FunctionSpace) -> Array:
         """This rank's entries of the sum of strength * v(point), for the test functions v of a scalar space."""

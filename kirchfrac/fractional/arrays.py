@@ -21,7 +21,7 @@ def prefixed(prefix: str, state: State) -> State:
 
 def part(prefix: str, state: State) -> State:
     """Undo `prefixed`."""
-    return {key.partition(".")[2]: value for key, value in state.items() if key.startswith(f"{prefix}.")}
+    return {key.removeprefix(f"{prefix}."): value for key, value in state.items() if key.startswith(f"{prefix}.")}
 
 
 def stacked(vectors: Sequence[Array]) -> Array:

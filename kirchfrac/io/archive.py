@@ -83,19 +83,24 @@ def reading(path: Path, comm: MPI.Comm) -> Iterator[np.lib.npyio.NpzFile]:
 
 def layout(V: fem.FunctionSpace) -> Arrays:
     """What ties this rank's degrees of freedom to the mesh as it was before partitioning."""
-    topology, numbering = V.mesh.topology, V.dofmap.index_map
+    topology, numbering, block = V.mesh.topology, V.dofmap.index_map, V.dofmap.index_map_bs
     dofs = V.dofmap.list[: topology.index_map(topology.dim).size_local]
     return {
-        "range": np.array(numbering.local_range, dtype=np.int64),
+        "range": block * np.array(numbering.local_range, dtype=np.int64),
         "cells": np.array(topology.original_cell_index[: len(dofs)]),
-        "cell_dofs": numbering.local_to_global(dofs.ravel()).reshape(dofs.shape),
-        "points": dof_points(V)[: numbering.size_local].T,
+        "cell_dofs": _unrolled(numbering.local_to_global(dofs.ravel()).reshape(dofs.shape), block),
+        "points": dof_points(V)[: block * numbering.size_local].T,
     }
+
+
+def _unrolled(dofs: np.ndarray, block: int) -> np.ndarray:
+    """With a column for each component."""
+    return (block * dofs[..., None] + np.arange(block)).reshape(len(dofs), block * dofs.shape[1])
 
 
 def find_columns(archive: np.lib.npyio.NpzFile, V: fem.FunctionSpace) -> Columns:
     """Where this rank's degrees of freedom are in files written with the archive's `layout`."""
-    here, dofmap = layout(V), V.dofmap.list
+    here, dofmap = layout(V), _unrolled(V.dofmap.list, V.dofmap.index_map_bs)
     parts = range(sum(name.endswith("/range") for name in archive.files))
     numbers = np.full(dofmap.max(initial=0) + 1, -1)
     for part in parts:

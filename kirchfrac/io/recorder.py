@@ -10,6 +10,7 @@ import numpy as np
 from kirchfrac.forms.probes import Probes
 from kirchfrac.io.folder import CHECKPOINT, FINAL, FRAMES, PLOTS, REPLACEMENT, SERIES, SUMMARY, Folder
 from kirchfrac.io.restart.checkpoint import Checkpoints, Stored, Written, add_stats
+from kirchfrac.io.results.drawn import to_plot
 from kirchfrac.io.results.fields import Fields
 from kirchfrac.io.results.frame_times import SAME_TIME
 from kirchfrac.io.results.output import FIELD_FILES, Output, field_names, result_names
@@ -120,7 +121,7 @@ class Recorder:
         self.fields.close()
         if self._output.plots:
             on_rank_0(comm, lambda: plot_series(folder.path / PLOTS[0], self.series, self._probe_points))
-            plot_field(folder.path / PLOTS[1], solver.function, solver.plan.T)
+            plot_field(folder.path / PLOTS[1], to_plot(solver.function), solver.plan.T)
         on_rank_0(comm, folder.sync_results)
         written = Written(self.series.rows, self.fields.frames if self._has_all_frames else None, is_finished=True)
         if keeps_past := bool(self._output.checkpoint_every or self._output.checkpoint_minutes):

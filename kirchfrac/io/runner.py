@@ -24,6 +24,7 @@ from kirchfrac.io.restart.resumption import resumption
 from kirchfrac.io.results.frame_times import chosen_frame_times
 from kirchfrac.io.results.output import Output
 from kirchfrac.io.results.series import result_of
+from kirchfrac.model.form_problem import FormProblem
 from kirchfrac.model.problem import Problem
 from kirchfrac.runtime.installation import check_launcher
 from kirchfrac.runtime.parallel import on_rank_0, together
@@ -36,7 +37,7 @@ logger = logging.getLogger(__name__)
 
 
 def run(
-    problem: Problem,
+    problem: Problem | FormProblem,
     times: ArrayLike | Adaptive | None = None,
     output: Output | None = None,
     *,

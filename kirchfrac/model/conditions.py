@@ -1,7 +1,7 @@
 """Data on parts of the boundary and of the domain."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -27,10 +27,13 @@ class Dirichlet:
         value: A number, UFL expression or Function, or a function of t that returns one.
         where: This rank's facets, such as `facet_tags.find(1)`; or a NumPy function of x that
             marks them; or None for the whole boundary.
+        field: For a `FormProblem`, the i of the `V.sub(i)` that it holds on, or (i, j) for `V.sub(i).sub(j)`.
     """
 
     value: Any
     where: Where = None
+    _: KW_ONLY
+    field: int | Sequence[int] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class Flux:
 
         (M a grad u - int_0^t (b2 grad u(s) - b1 u(s)) ds) . n = value
 
-    with n the outward normal. The attributes are those of `Dirichlet`.
+    with n the outward normal. `value` and `where` are as for `Dirichlet`.
     """
 
     value: Any

@@ -222,6 +222,8 @@ def checked_conditions(bcs: Any, V: fem.FunctionSpace) -> tuple[Condition, ...]:
     checked = []
     t = time_symbols(V.mesh, "t")
     for index, bc in enumerate(bcs):
+        if getattr(bc, "field", None) is not None:
+            raise InputError(f"bcs[{index}] names a field, and a Problem has only one. Leave field out.")
         if isinstance(bc, Robin):
             parts = (
                 as_expression(f"bcs[{index}].{key}", getattr(bc, key), V.mesh, of=t)
@@ -261,7 +263,7 @@ def check_space(V: fem.FunctionSpace) -> None:
     if element.reference_value_shape:
         raise InputError(
             f"V must be a scalar space, not a vector or mixed one of shape {element.reference_value_shape}. "
-            f"{mend} For systems, see CaputoDerivative."
+            f"{mend} For systems, see FormProblem, or CaputoDerivative."
         )
     if element.element_family != basix.ElementFamily.P or element.discontinuous:
         raise InputError(f"V must be a continuous Lagrange space, not {element}. {mend}")

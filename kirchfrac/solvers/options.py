@@ -29,6 +29,9 @@ class SolverOptions:
     def __contains__(self, key: str) -> bool:
         return key in self._options or self._database.hasName(key)
 
+    def get(self, key: str) -> str:
+        return str(self._options[key] if key in self._options else self._database.getString(key, ""))
+
     def mention(self, word: str) -> bool:
         """Whether any option starts with `word`."""
         return any(key.startswith(word) for key in [*self._options, *self._database.getAll()])

@@ -2,28 +2,23 @@
 
 About a change w, each term is replaced by its tangent, which leaves equations that `GalerkinSolver` solves. Call their
 solution G(w). For linear terms that is the answer. Otherwise SNES finds the root of w - G(w), which is Newton's
-correction: so its Jacobian is the identity, and its size is that of the error in u.
+correction.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from types import SimpleNamespace
 
 import numpy as np
-from petsc4py import PETSc
 
-from kirchfrac.errors import SolveError
 from kirchfrac.forms.coupling import Coupling
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.runtime.parallel import global_sum
+from kirchfrac.solvers.corrections import by_snes
 from kirchfrac.solvers.linear import LinearSolver
-from kirchfrac.solvers.options import reason_name
 from kirchfrac.solvers.step_equation import StepEquation, StepSolution, coupled_load
 from kirchfrac.terms.term import Stages, Term
 
 _POOR_PROGRESS = 0.05  # of the correction from one iteration to the next, beyond which the Jacobian is made anew
-_MOST_ITERATIONS = 40
 
 type Solver = Callable[[StepEquation], StepSolution]
 
@@ -90,48 +85,6 @@ def _by_snes(tangents: _Tangents, linear: LinearSolver, allowed: float) -> None:
     if not (size := max(size, change)):
         return
     tolerance = max(allowed / size, min(10 * linear.tolerance, 1e-6 * change / size + 1e-14))
-    scales, failures = tangents.weights / size, []
-
-    def correction(_: object, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        """An error waits while NaN stops SNES, or makes its line search step back."""
-        try:
-            out.array_w[:] = (tangents.solve_about(x.array_r.reshape(first.shape) / scales) * scales).ravel()
-        except Exception as error:
-            failures.append(error)
-            out.array_w[:] = math.nan
-
-    # Whole steps are quicker, and pass where the corrections hardly fall. The second try goes carefully.
-    for line_search, start in (("basic", first), ("bt", 0 * first)):
-        with ExitStack() as cleanup:
-            unknowns = PETSc.Vec().createWithArray((start * scales).ravel(), comm=assembler.comm)
-            sizes, out, snes = (unknowns.getSizes(),) * 2, unknowns.duplicate(), PETSc.SNES().create(assembler.comm)
-            identity = PETSc.Mat().createPython(sizes, SimpleNamespace(mult=lambda _, x, y: x.copy(y)), assembler.comm)
-            for each in (unknowns, out, identity, snes):
-                cleanup.callback(each.destroy)
-            snes.setOptionsPrefix(linear.options.prefix)
-            snes.setFunction(correction, out)
-            snes.setJacobian(lambda *_: None, identity)
-            snes.setTolerances(atol=tolerance, rtol=0, stol=0, max_it=_MOST_ITERATIONS)
-            snes.getKSP().setOptionsPrefix(f"{linear.options.prefix}identity_")
-            snes.getKSP().setType("preonly")
-            snes.getKSP().getPC().setType("none")
-            with linear.options.applied({"snes_linesearch_type": line_search}):
-                snes.setFromOptions()
-                snes.setErrorIfNotConverged(False)
-                snes.solve(None, unknowns)
-            assembler.stats.newton_iterations += snes.its + 1
-            if snes.reason > 0:
-                return
-            outcome = f"after {snes.its} iterations ({reason_name(PETSc.SNES.ConvergedReason, snes.reason)})"
-        if grave := [
-            error
-            for error in failures
-            if not isinstance(error, SolveError | FloatingPointError | np.linalg.LinAlgError)
-        ]:
-            raise grave[0]
-        if allowed:  # a shorter step is cheaper
-            break
-    cause = next((f" {error}" for error in failures if isinstance(error, SolveError)), "")
-    raise SolveError(
-        f"Newton's method for the reaction stopped {outcome}. u blows up here, or the step is too long.{cause}"
-    )
+    weights = np.broadcast_to(tangents.weights / size, first.shape)
+    starts = [first] if allowed else [first, 0 * first]  # a shorter step is cheaper than a search
+    by_snes(lambda change: (tangents.solve_about(change), weights), starts, tolerance, assembler, linear.options)

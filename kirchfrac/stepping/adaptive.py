@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
-from kirchfrac.errors import InputError, positive_integer, positive_number
+from kirchfrac.errors import InputError, is_real, positive_integer, positive_number
 from kirchfrac.fractional.grids import times_within
 
 DEFAULT_RTOL = 1e-5
@@ -18,15 +18,16 @@ class Adaptive:
 
     Attributes:
         T: The final time.
-        tol: In the units of u.
+        tol: In the units of u. For a mixed space it may be a list, with one for each field.
         output_times: Times that are among the result's, and that `steps` yields.
         breaks: Times at which the data jump or kink. Steps land on them and start afresh.
         max_steps: The run fails rather than take more.
-        rtol: Against the largest size of u in the run, so that units do not matter.
+        rtol: Against the largest size of u in the run, or of each field of a mixed u,
+            so that units do not matter.
     """
 
     T: float
-    tol: float | None = None
+    tol: float | Sequence[float] | None = None
     _: KW_ONLY
     output_times: Sequence[float] = ()
     breaks: Sequence[float] = ()
@@ -38,7 +39,7 @@ class Adaptive:
         rtol = DEFAULT_RTOL if self.tol is None and self.rtol is None else self.rtol
         checked = {
             "T": T,
-            "tol": None if self.tol is None else positive_number("tol", self.tol),
+            "tol": _checked_tol(self.tol),
             "rtol": None if rtol is None else positive_number("rtol", rtol),
             "output_times": times_within("output_times", self.output_times, T),
             "breaks": times_within("breaks", self.breaks, T),
@@ -52,4 +53,12 @@ class Adaptive:
     def __str__(self) -> str:
         """The tolerance, as it was given."""
         given = {"tol": self.tol, "rtol": self.rtol}
-        return " with ".join(f"{name} = {value:g}" for name, value in given.items() if value)
+        return " with ".join(
+            f"{name} = {value:{'g' if is_real(value) else ''}}" for name, value in given.items() if value
+        )
+
+
+def _checked_tol(tol: float | Sequence[float] | None) -> float | tuple[float, ...] | None:
+    if isinstance(tol, list | tuple) and tol:
+        return tuple(positive_number("tol", each) for each in tol)
+    return None if tol is None else positive_number("tol", tol)  # type: ignore[arg-type]

@@ -1,8 +1,4 @@
-"""What a step misses of the source, the boundary data and the memory term by looking only at its stages.
-
-Cheap samples are taken between the stages and at the marks of the formulas. Where they show more than the stages
-let one expect, the real load is formed there, and its surprise is judged by the change in u that it would cause.
-"""
+"""What a step of a `Problem` misses between its stages: of the data, as any step does, and of the memory term."""
 
 import math
 
@@ -11,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 
 from kirchfrac.forms.coupling import Remembered
-from kirchfrac.fractional import legendre
 from kirchfrac.fractional.arrays import Array, State
 from kirchfrac.fractional.grids import thinned
 from kirchfrac.runtime.stats import timed
@@ -19,58 +14,40 @@ from kirchfrac.solvers.step_equation import StepEquation, coupled_load
 from kirchfrac.solvers.with_terms import stages_of
 from kirchfrac.stepping.evolution import Attempt, Evolution
 from kirchfrac.stepping.persistence import Persistence
+from kirchfrac.stepping.sampling import Sampling, within
 from kirchfrac.terms.capacity import VaryingCapacity
 from kirchfrac.terms.term import Stages
 
-_MOST_MARKS = 64
 _ECHO_BINS = 16
 
 
-class BetweenStages:
+class BetweenStages(Sampling[Evolution, Attempt]):
     """All is collective."""
 
     def __init__(self, evolution: Evolution) -> None:
-        self._evolution, self._system, nodes = evolution, evolution.system, evolution.scheme.nodes
-        self._through_stages = legendre.Lagrange(nodes)
-        # The top term of several stages is as small as the tolerance. That of a line, its slope, is far larger.
-        self._knots: Array = nodes if len(nodes) > 1 else np.append(0, nodes)
-        self._share = 0.5 if len(nodes) > 1 else 0.05
-        self._trend = legendre.Lagrange(self._knots)
-        self._middles = (nodes + np.append(0, nodes[:-1])) / 2 if len(nodes) > 1 else np.empty(0)
+        super().__init__(evolution)
+        self._system = evolution.system
         self._ends = np.zeros(1)  # of the steps that a delay in the memory may still bring back
 
-    def __call__(self, attempt: Attempt, latest: float, lasts: float) -> float:
-        """The size of the error, if such defects have gone on for the time `lasts`."""
-        stats = self._system.assembler.stats
-        with timed(stats, "source"):
-            times = self._surprises_in_data(attempt, latest)
-        with timed(stats, "memory"):
-            times |= self._surprises_in_memory(attempt, latest)
-            error = self._of_explicit_memory(attempt)
-        if not times:
-            return error
-        return error + self.error_at(attempt, sorted(times), self._system.persistence(attempt.level.t, lasts))
+    def __call__(self, attempt: Attempt, latest: float, lasts: float) -> Array:
+        errors = super().__call__(attempt, latest, lasts)
+        with timed(self._system.assembler.stats, "memory"):
+            return errors + self._of_explicit_memory(attempt)
 
-    def error_at(self, attempt: Attempt, times: list[float], persistence: Persistence) -> float:
-        """The largest that is caused by what the stages do not show at one of the `times`."""
+    def _surprising_times(self, attempt: Attempt, latest: float) -> set[float]:
+        times = super()._surprising_times(attempt, latest)
+        with timed(self._system.assembler.stats, "memory"):
+            return times | self._surprises_in_memory(attempt, latest)
+
+    def error_at(self, attempt: Attempt, times: list[float], persistence: Persistence) -> Array:
         # First, since the memory's matrices for other times may overwrite those of the stages.
         equation, change = attempt.equation, attempt.solution.change
         forcings = equation.load + coupled_load(self._system.assembler, equation.couplings, change)
-        return max(self._error_at(attempt, forcings, t, persistence) for t in times)
+        return np.array([max(self._error_at(attempt, forcings, t, persistence) for t in times)])
 
     def accept(self, t: float) -> None:
         if (memory := self._system.memory) and len(delays := memory.kernels.lag_marks):
             self._ends = np.append(self._ends[max(np.searchsorted(self._ends, t - delays[-1]) - 1, 0) :], t)
-
-    def _surprises_in_data(self, attempt: Attempt, latest: float) -> set[float]:
-        signals, start, step = self._system.signals, attempt.last.t, attempt.level.step
-        # The flank of a coming pulse may rise after the last stage.
-        marks = np.minimum(_within(signals.marks, start, latest + 2 * step), latest)
-        if not signals.count or not len(marks) + len(self._middles):
-            return set()
-        times = np.unique(np.append(np.minimum(start + step * self._middles, latest), marks))
-        values = signals(np.append(np.minimum(start + step * self._knots, latest), times))
-        return self._surprises(values, times, attempt)
 
     def _surprises_in_memory(self, attempt: Attempt, latest: float) -> set[float]:
         """A kernel without marks smooths the past. One with marks can bring a brief feature of it back."""
@@ -84,7 +61,7 @@ class BetweenStages:
         is_coming = ((echoes >= latest) & (echoes < latest + 4 * step)).any()
         echoes = np.sort(echoes[(echoes > start) & (echoes < latest)])
         bins = np.split(echoes, np.searchsorted(echoes, start + step * np.arange(1, _ECHO_BINS) / _ECHO_BINS))
-        times = np.append([each[len(each) // 2] for each in bins if len(each)], _within(kernels.t_marks, start, latest))
+        times = np.append([each[len(each) // 2] for each in bins if len(each)], within(kernels.t_marks, start, latest))
         times = np.append(times, [latest] * bool(is_coming and self._knots[-1] < 1))
         if len(times) or kernels.moving_guides:
             times = np.append(times, start + step * self._middles)
@@ -95,22 +72,6 @@ class BetweenStages:
         knots = np.minimum(start + step * self._knots, latest)
         weights = rule.weights(kernels, np.append(knots, times), attempt.equation.times[-1])
         return self._surprises(np.nan_to_num(weights @ rows).transpose(0, 2, 1), times, attempt)
-
-    def _surprises(self, values: Array, times: Array, attempt: Attempt) -> set[float]:
-        """For each term that strays from its trend by more than that trend's top term, its worst time.
-
-        The values are by term, point and time: first at the knots, then at `times`.
-        """
-        known, seen = values[..., : len(self._knots)], values[..., len(self._knots) :]
-        fractions = (times - attempt.last.t) / attempt.level.step
-        shares = self._through_stages(fractions).T
-        top = np.abs(known @ self._trend.coefficients[-1]) * self._share + 1e-13 * np.abs(known).max(axis=2)
-        strays = np.abs(seen - known @ self._trend(fractions).T).max(axis=2)
-        misses = np.abs(seen - known[..., -len(shares) :] @ shares)
-        sizes = np.concatenate([top[..., None], strays[..., None], misses], axis=2).max(axis=1, initial=0)
-        if (comm := self._system.assembler.comm).size > 1:
-            comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-        return set(times[sizes[sizes[:, 1] > sizes[:, 0], 2:].argmax(axis=1)].tolist())
 
     @np.errstate(all="ignore")
     def _error_at(self, attempt: Attempt, forcings: Array, t: float, persistence: Persistence) -> float:
@@ -155,17 +116,6 @@ class BetweenStages:
         times, shares = self._readings(attempt, t)
         return shares @ ([self._forcing(attempt, times[0]), *forcings] if len(times) > len(forcings) else forcings)
 
-    def _readings(self, attempt: Attempt, t: float) -> tuple[Array, Array]:
-        """The times whose data tell what to expect at `t`, and their shares."""
-        last, times, fraction = (
-            attempt.last,
-            attempt.equation.times,
-            np.array((t - attempt.last.t) / attempt.level.step),
-        )
-        if len(times) > 1 or not last.n:  # the data may be singular at 0
-            return times, self._through_stages(fraction)
-        return np.append(min(last.t * (1 + 1e-15), times[0]), times), self._trend(fraction)  # just after a jump
-
     def _of_further_terms(self, attempt: Attempt, t: float) -> Array | float:
         """What their coefficients do at `t` that the readings do not show, with u held at its value there."""
         system, (times, shares) = self._system, self._readings(attempt, t)
@@ -201,7 +151,3 @@ class BetweenStages:
 
     def restore(self, state: State) -> None:
         self._ends = state["ends"]
-
-
-def _within(marks: Array, start: float, end: float) -> Array:
-    return thinned(marks[np.searchsorted(marks, start, side="right") : np.searchsorted(marks, end)], _MOST_MARKS)

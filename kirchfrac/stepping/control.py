@@ -3,25 +3,26 @@
 import bisect
 import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from kirchfrac.errors import SolveError, warn
-from kirchfrac.fractional.arrays import State, part, prefixed
+from kirchfrac.fractional.arrays import Array, State, part, prefixed
 from kirchfrac.fractional.grids import SHORTEST_STEP
 from kirchfrac.runtime.stats import timed
 from kirchfrac.schemes.radau import Collocation
 from kirchfrac.schemes.scheme import Level
 from kirchfrac.stepping.adaptive import Adaptive
-from kirchfrac.stepping.between import BetweenStages
+from kirchfrac.stepping.discretisation import Discretisation
 from kirchfrac.stepping.estimate import estimate_for
-from kirchfrac.stepping.evolution import Attempt, Evolution
 from kirchfrac.stepping.growth import growth
 from kirchfrac.stepping.ripple import SmoothedTables
-from kirchfrac.stepping.system import System
+from kirchfrac.stepping.sampling import Sampling
+from kirchfrac.stepping.stepper import Stepper, Trial
 
 _ROUNDING = 8 * sys.float_info.epsilon  # times this close, relatively, are the same time
 _FEWEST_LINEAR_STEPS = 16
@@ -36,21 +37,22 @@ _SCOUT_DEGREE, _SCOUTS, _SCOUT_STEPS = 3, 6, 200
 class AdaptiveControl:
     """Tries steps until one meets the tolerance. All is collective."""
 
-    def __init__(self, settings: Adaptive, evolution: Evolution) -> None:
-        self._settings, self._evolution, self._system = settings, evolution, (system := evolution.system)
-        self._estimate, self._between = estimate_for(system, evolution.scheme), BetweenStages(evolution)
+    def __init__(
+        self, settings: Adaptive, evolution: Stepper[Any, Any], sampling: Callable[[Any], Sampling[Any, Any]]
+    ) -> None:
+        system: Discretisation = evolution.system
+        self._settings, self._evolution, self._system, self._sampling = settings, evolution, system, sampling
+        self._estimates = [estimate_for(system, field, evolution.scheme) for field in system.fields]
+        self._estimate, self._between = self._estimates[0], sampling(evolution)
+        tol = settings.tol or 0.0
+        self._tol = np.array([tol[field.index] if isinstance(tol, Sequence) else tol for field in system.fields])
         self._tables = SmoothedTables(system, len(evolution.scheme.nodes))
         self._is_linear = len(evolution.scheme.nodes) == 1  # on each step
         outputs = settings.output_times if evolution.scheme.lands_on_outputs else ()
         self._stops = sorted({0.0, settings.T, *outputs, *settings.breaks})
-        switches = [
-            *system.signals.breaks,
-            *system.order.breaks(settings.T),
-            *(system.memory.breaks if system.memory else ()),
-        ]
-        self._breaks = sorted({0.0, *settings.breaks, *self._add_stops(map(float, switches))})
+        self._breaks = sorted({0.0, *settings.breaks, *self._add_stops(map(float, system.breaks))})
         self._step = 1e-6 * settings.T
-        self._largest = self._reached = system.size(evolution.level.u)  # the former may be foreseen
+        self._largest = self._reached = system.sizes(evolution.level.u)  # by field; the former may be foreseen
         self._last_error = 0.0  # against the tolerance; zero if it says nothing of the coming step
         self._steps_at_floor = 0
         self._has_warned = False
@@ -67,26 +69,29 @@ class AdaptiveControl:
         return serving
 
     @property
-    def _tolerance(self) -> float:
-        return (self._settings.tol or 0.0) + (self._settings.rtol or 0.0) * self._largest
+    def _tolerance(self) -> Array:
+        return self._tol + (self._settings.rtol or 0.0) * self._largest
 
-    def next_step(self) -> Attempt:
-        if self._evolution.level.n == 0 and self._settings.rtol and not self._largest:
-            self._largest = _size_ahead(self._system, self._settings)
+    def next_step(self) -> Trial:
+        if self._evolution.level.n == 0 and self._settings.rtol and not self._largest.all():
+            self._largest = np.where(self._largest, self._largest, self._sizes_ahead())
         self._check_progress()
         attempt, is_met = self._accepted()
         if not is_met:
             self._check_for_blow_up(attempt)
-        self._note_floor(not is_met, attempt.level.t)
+        # The first step may stand for a jump at t = 0, which leaves no lasting error unless it sets off a wave.
+        if attempt.last.n or self._system.order.leading > 1:
+            self._note_floor(not is_met, attempt.level.t)
         self._check_foresight(attempt.level)
         return attempt
 
-    def _accepted(self) -> tuple[Attempt, bool]:
+    def _accepted(self) -> tuple[Trial, bool]:
         """The next step, and whether it meets the tolerance. It does not if it is as short as floats allow."""
         last, stats = self._evolution.level, self._system.assembler.stats
-        is_restart = last.t == self._last_break(last.t)
-        tiniest = 10 ** -min(120 / self._system.order.leading, 200)  # the squares of the weights must not overflow
-        floor = max(8 * _ROUNDING * last.t, tiniest * self._settings.T, SHORTEST_STEP)
+        floor = max(8 * _ROUNDING * last.t, self._system.shortest_step, SHORTEST_STEP)
+        if is_after_a_jump := last.n == 1 and last.t <= floor:
+            self._step = 1e-6 * self._settings.T
+        is_restart = is_after_a_jump or last.t == self._last_break(last.t)
         failures, refused = 0, None
         while True:
             t = self._landing(max(self._step, floor))
@@ -100,42 +105,44 @@ class AdaptiveControl:
                 self._step = self._on_lattice(step / 4)
             else:
                 # Even a step that is turned down can show how large u gets, unless it may have set a wave adrift.
-                if error < size / 3 and self._system.order.leading <= 1:
-                    self._largest = max(self._largest, size - 2.5 * error)
-                ratio = error / self._tolerance if self._tolerance else math.inf if error else 0.0
+                if self._system.order.leading <= 1:
+                    self._largest = np.maximum(self._largest, np.where(error < size / 3, size - 2.5 * error, 0))
+                pairs = zip(error.tolist(), self._tolerance.tolist(), strict=True)
+                ratio = max(each / tolerance if tolerance else math.inf if each else 0.0 for each, tolerance in pairs)
                 if ratio <= 1 or is_at_floor:
                     break
                 self._step = self._on_lattice(step * self._shortening(ratio, step, refused, is_restart))
                 refused = ratio, step
             stats.rejected_steps += 1
-        self._largest, self._reached = max(self._largest, size), max(self._reached, size)
+        self._largest, self._reached = np.maximum(self._largest, size), np.maximum(self._reached, size)
         self._plan_next(attempt, ratio, size, is_restart=is_restart, was_refused=bool(refused or failures))
-        self._estimate.accept()
+        for estimate in self._estimates:
+            estimate.accept()
         self._between.accept(t)
         return attempt, ratio <= 1
 
-    def _tried(self, t: float, is_restart: bool) -> tuple[Attempt, float, float]:
+    def _tried(self, t: float, is_restart: bool) -> tuple[Trial, Array, Array]:
         with self._tables.on_step(self._evolution.level.t, t):
             return self._judged(t, is_restart)
 
-    def _judged(self, t: float, is_restart: bool) -> tuple[Attempt, float, float]:
-        """A step to `t`, its error, and the size of u at its end."""
+    def _judged(self, t: float, is_restart: bool) -> tuple[Trial, Array, Array]:
+        """A step to `t`, and by field its error and the size of u at its end."""
         last, system = self._evolution.level, self._system
         latest = max(t * (1 - 1.5 * _ROUNDING), last.t)  # the data may jump at t
-        attempt = self._evolution.attempt(t, latest, 0.0 if self._is_linear else self._solver_allowance(t - last.t))
+        attempt = self._evolution.attempt(t, latest, None if self._is_linear else self._solver_allowance(t - last.t))
         lasts = min(t, attempt.level.n * attempt.level.step)  # as if all steps so far had been like this one
         with timed(system.assembler.stats, "solve"), np.errstate(all="ignore"):
-            error = self._estimate(last, attempt.level, lasts, is_restart=is_restart)
-            error = max(error, self._between(attempt, latest, lasts))
+            error = np.array([each(last, attempt.level, lasts, is_restart=is_restart) for each in self._estimates])
+            error = np.maximum(error, self._between(attempt, latest, lasts))
             error += self._tables.error(attempt, lasts, self._between.error_at)
-            return attempt, error if math.isfinite(error) else math.inf, system.size(attempt.level.u)
+            return attempt, np.where(np.isfinite(error), error, np.inf), system.sizes(attempt.level.u)
 
-    def _solver_allowance(self, step: float) -> float:
+    def _solver_allowance(self, step: float) -> Array:
         """A share of the tolerance; less in a small tail, which then keeps its shape."""
         share, level = _SOLVER_SHARE * self._tolerance, self._evolution.level
         # In a wave, an error in u leaves one of error / step in the rate, which does not fade.
         fading = (step / self._settings.T / 10) ** max(self._system.order.leading - 1, 0)
-        return fading * (min(share, max(1e-3 * self._system.size(level.u), 1e-4 * share)) if level.n else share)
+        return fading * (np.clip(1e-3 * self._system.sizes(level.u), 1e-4 * share, share) if level.n else share)
 
     def _shortening(self, ratio: float, step: float, refused: tuple[float, float] | None, is_restart: bool) -> float:
         order = self._estimate.order
@@ -146,8 +153,8 @@ class AdaptiveControl:
         shortest = 1e-20 if is_restart and refused and math.isfinite(ratio) else 1e-6 if is_restart else 0.1
         return max((0.7 / ratio) ** (1 / power) if ratio < 1e20 else 0.0, shortest)
 
-    def _plan_next(self, attempt: Attempt, ratio: float, size: float, *, is_restart: bool, was_refused: bool) -> None:
-        (last, level, *_), estimate = attempt, self._estimate
+    def _plan_next(self, attempt: Trial, ratio: float, size: Array, *, is_restart: bool, was_refused: bool) -> None:
+        last, level, estimate = attempt.last, attempt.level, self._estimate
         is_cut_short = level.step < 0.999 * self._step
         if self._is_linear:
             factor = (0.7 / max(ratio, 1e-300)) ** (1 / estimate.order)
@@ -163,7 +170,7 @@ class AdaptiveControl:
         self._step = self._on_lattice(max(level.step * min(max(factor, 0.1), estimate.most_growth), planned))
         if self._is_linear:
             self._step = min(self._step, self._settings.T / _FEWEST_LINEAR_STEPS)
-            if size < self._largest / 50:  # the tolerance alone would lose a small tail
+            if (size < self._largest / 50).any():  # the tolerance alone would lose a small tail
                 self._step = min(self._step, self._on_lattice(level.t / 10))
 
     def _last_break(self, t: float) -> float:
@@ -182,9 +189,10 @@ class AdaptiveControl:
     def _check_progress(self) -> None:
         settings, level = self._settings, self._evolution.level
         complaint = f"{settings} cannot be met at t = {level.t:.6g}"
-        if self._tolerance < _SOLVER_NOISE * self._largest:
+        if (is_too_tight := self._tolerance < _SOLVER_NOISE * self._largest).any():
             raise SolveError(
-                f"{complaint}: it is below the solvers' accuracy for a solution of size {self._largest:.3g}. "
+                f"{complaint}: it is below the solvers' accuracy for a solution of size "
+                f"{self._largest[is_too_tight][0]:.3g}. "
                 f"Use a tolerance above {_SOLVER_NOISE:g} times the solution's size, unless u blows up here."
             )
         if level.n >= settings.max_steps:
@@ -198,21 +206,25 @@ class AdaptiveControl:
             )
 
     def _check_foresight(self, level: Level) -> None:
-        rtol = self._settings.rtol
-        if level.t >= self._settings.T and rtol and self._largest > _OVERRATED * self._reached:
+        if level.t < self._settings.T or not (rtol := self._settings.rtol):
+            return
+        if (is_overrated := self._largest > _OVERRATED * self._reached).any():
+            foreseen, reached = self._largest[is_overrated][0], self._reached[is_overrated][0]
             warn(
-                f"rtol = {rtol:g} was taken against a size of {self._largest:.3g}, which a rough run foresaw, but u "
-                f"reached only {self._reached:.3g}. Solve again with tol = {rtol * self._reached:.2g}."
+                f"rtol = {rtol:g} was taken against a size of {foreseen:.3g}, which a rough run foresaw, but u "
+                f"reached only {reached:.3g}. Solve again with tol = {rtol * reached:.2g}."
             )
 
-    def _check_for_blow_up(self, attempt: Attempt) -> None:
+    def _check_for_blow_up(self, attempt: Trial) -> None:
         """For a step that is as short as can be, and still too long. A jump in the data excuses that."""
-        system, (last, level, *_) = self._system, attempt
-        is_after_a_jump = level.t - self._last_break(last.t) < 1e-9 * level.t or not last.n
-        if is_after_a_jump or all(term.is_linear for term in system.terms):
+        system, last, level = self._system, attempt.last, attempt.level
+        is_after_a_jump = level.t - self._last_break(last.t) < 1e-9 * level.t or level.t < 1e-9 * system.T
+        if is_after_a_jump or not system.is_nonlinear:
             return
-        if (size := system.size(level.u)) > system.size(last.u):
-            raise SolveError(f"u blows up at t = {level.t:.8g}, where its size is {size:.3g}. End the run earlier.")
+        if ((sizes := system.sizes(level.u)) > system.sizes(last.u)).any():
+            raise SolveError(
+                f"u blows up at t = {level.t:.8g}, where its size is {sizes.max():.3g}. End the run earlier."
+            )
 
     def _note_floor(self, is_over_tolerance: bool, t: float) -> None:
         """After a jump u moves like lag^alpha, which for small alpha is faster than floats can follow."""
@@ -231,38 +243,69 @@ class AdaptiveControl:
             )
 
     def state(self) -> State:
-        plan = np.array([self._step, self._largest, self._steps_at_floor, self._last_error, self._reached])
-        return {"plan": plan, **prefixed("estimate", self._estimate.state()), **self._between.state()}
+        plan = np.array(
+            [
+                np.broadcast_to(each, self._tol.shape)
+                for each in (self._step, self._largest, self._steps_at_floor, self._last_error, self._reached)
+            ]
+        )
+        state = {"plan": plan.ravel(), **self._between.state()}
+        for index, estimate in enumerate(self._estimates):
+            state |= prefixed(f"estimate{index or ''}", estimate.state())
+        return state
 
     def restore(self, state: State) -> None:
-        self._step, self._largest, at_floor, self._last_error, self._reached = state["plan"].tolist()
-        self._steps_at_floor = int(at_floor)
-        self._estimate.restore(part("estimate", state))
+        step, self._largest, at_floor, last_error, self._reached = state["plan"].reshape(5, -1)
+        self._step, self._steps_at_floor, self._last_error = float(step[0]), int(at_floor[0]), float(last_error[0])
         self._between.restore(state)
+        for index, estimate in enumerate(self._estimates):
+            estimate.restore(part(f"estimate{index or ''}", state))
 
+    def _sizes_ahead(self) -> Array:
+        """Sizes that the fields will reach from rest, which `rtol` needs before the first step.
 
-def _size_ahead(system: System, settings: Adaptive) -> float:
-    """A size that u will reach from rest, which `rtol` needs before the first step.
+        One step over the whole run gives a guess, which may be far too large. Rough runs with a tolerance of a
+        fraction of the guess then go on until the fields stand clear of their error.
+        """
+        system, T, stats = self._system, self._settings.T, self._system.assembler.stats
+        scheme = Collocation(system.order.leading, _SCOUT_DEGREE + 2 * (system.order.leading > 1))
 
-    One step over the whole run gives a guess, which may be far too large. Rough runs with a tolerance of a fraction
-    of the guess then go on until u stands clear of their error.
-    """
-    alpha = system.order.leading
-    stats, scheme = system.assembler.stats, Collocation(alpha, _SCOUT_DEGREE + 2 * (alpha > 1))
-    rejected, found, rough = stats.rejected_steps, 0.0, replace(settings, rtol=None, tol=1e-300)
-    with suppress(SolveError):  # the run itself will meet it, if it is real
-        _, error, size = AdaptiveControl(rough, Evolution(system, scheme))._tried(settings.T, is_restart=True)
-        guess = size + error
-        for _ in range(_SCOUTS):
-            if not 0 < guess < math.inf:
-                break
-            evolution, tol = Evolution(system, scheme), guess / 10
-            scout = AdaptiveControl(replace(rough, tol=tol), evolution)
-            scout._step = settings.T
-            while scout._largest < 4 * tol and evolution.level.t < settings.T and evolution.level.n < _SCOUT_STEPS:
-                evolution.accept(scout._accepted()[0])
-            if (found := max(scout._largest - 2 * tol, 0.0)) > tol / 2:
-                break
-            guess = max(scout._largest, tol / 100)
-    stats.rejected_steps = rejected
-    return found
+        def scout(tol: Array) -> AdaptiveControl:
+            rough = replace(self._settings, rtol=None, tol=1.0)
+            control = AdaptiveControl(rough, type(self._evolution)(system, scheme), self._sampling)
+            control._tol, control._step = tol, T
+            return control
+
+        rejected, found, is_sought = stats.rejected_steps, 0 * self._tol, self._largest == 0
+        with suppress(SolveError):  # the run itself will meet it, if it is real
+            guess = scout(found)._guess_by_one_step()
+            for _ in range(_SCOUTS):
+                if not (np.isfinite(guess).all() and (is_sought := is_sought & (guess > 0)).any()):
+                    break
+                tol = np.where(guess > 0, guess / 10, np.inf)
+                rough = scout(tol)
+                evolution = rough._evolution
+                while (
+                    (rough._largest < 4 * tol)[is_sought].any()
+                    and evolution.level.t < T
+                    and evolution.level.n < _SCOUT_STEPS
+                ):
+                    evolution.accept(rough._accepted()[0])
+                found = np.maximum(rough._largest - 2 * tol, 0.0)
+                if (found > tol / 2)[is_sought].all():
+                    break
+                guess = np.where(guess > 0, np.maximum(rough._largest, tol / 100), 0.0)
+        stats.rejected_steps = rejected
+        return found
+
+    def _guess_by_one_step(self) -> Array:
+        """Over the whole run, or over as much of it as the solvers manage."""
+        t = self._settings.T
+        while True:
+            try:
+                _, error, size = self._tried(t, is_restart=True)
+            except SolveError:
+                if (t := t / 8) < 1e-6 * self._settings.T:
+                    raise
+            else:
+                return size + error

@@ -11,6 +11,8 @@ from kirchfrac.fractional.arrays import Array
 from kirchfrac.model.problem import trial_coefficient
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.schemes.scheme import Level
+from kirchfrac.stepping.discretisation import Discretisation
+from kirchfrac.stepping.form_system import FormSystem
 from kirchfrac.stepping.system import System
 
 _SAMPLES_FOR_A_DEGREE = 3  # so that straight lines between them look like the polynomial
@@ -20,23 +22,31 @@ _ONE = np.ones((1, 1))
 class Samples(NamedTuple):
     """u(times) = weights @ rows, in the last step of `level`. All is collective."""
 
-    system: System
+    system: Discretisation
     level: Level
     times: Array
     weights: Array
     rows: Array
 
     def probed(self, probes: Probes) -> Array:
-        return np.dot(self.weights, probes.of_rows(self.rows, self.system.problem.V))
+        """By time and probe; and by component, if u has several."""
+        system = self.system
+        if isinstance(system, FormSystem):
+            return np.tensordot(self.weights, probes.of_parts(self.rows, system.parts), 1)
+        return np.dot(self.weights, probes.of_rows(self.rows, system.assembler.V))
 
     def kirchhoff(self) -> Array:
-        problem = self.system.problem
-        if len(self.times) == 1 or problem.kirchhoff is None:
+        if (
+            len(self.times) == 1
+            or not isinstance(self.system, System)
+            or (problem := self.system.problem).kirchhoff is None
+        ):
             return np.array([self.level.kirchhoff] * len(self.times))
         pairs = zip(self.gradient_squared()[:-1].tolist(), self.times.tolist(), strict=False)
         return np.array([*(trial_coefficient(problem, s, t) for s, t in pairs), self.level.kirchhoff])
 
     def gradient_squared(self) -> Array:
+        assert isinstance(self.system, System)
         if len(self.times) == 1:
             return np.array([self.system.operators.gradient_squared(self.level.u)])
         return self.squared(self.system.operators.gradient)
@@ -48,6 +58,7 @@ class Samples(NamedTuple):
     def rate_squared(self) -> Array:
         """In L2."""
         system, level = self.system, self.level
+        assert isinstance(system, System)
         if not level.n:
             return np.array([system.operators.norm(system.initial_rate) ** 2])
         weights = level.rate_weights(self.times)
@@ -59,7 +70,7 @@ class Samples(NamedTuple):
         return self.weights @ global_sum(self.system.assembler.comm, self.rows @ vector)
 
 
-def sampled(system: System, level: Level, outputs: Sequence[float]) -> Samples:
+def sampled(system: Discretisation, level: Level, outputs: Sequence[float]) -> Samples:
     """At the step's end and the `outputs` before it; and, if u is curved on the step, often enough to draw it."""
     count = _SAMPLES_FOR_A_DEGREE * len(level.slopes) if level.n and len(level.slopes) > 1 else 1
     if count == 1 and not outputs:

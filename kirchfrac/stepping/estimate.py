@@ -13,7 +13,7 @@ from kirchfrac.fractional.arrays import Array, State
 from kirchfrac.fractional.derivative import Derivative
 from kirchfrac.fractional.orders.powers import Caputo
 from kirchfrac.schemes.scheme import Level, Scheme
-from kirchfrac.stepping.system import System
+from kirchfrac.stepping.discretisation import Discretisation, Field
 
 # Set so that the errors of the suite of the tolerance stay near tol.
 _TOP_SHARE, _UNRESOLVED_SHARE, _LEAK, _RATE_LEAK = 0.4, 2.0, 0.3, 20.0
@@ -44,8 +44,8 @@ class Estimate(Protocol):
     def restore(self, state: State) -> None: ...
 
 
-def estimate_for(system: System, scheme: Scheme) -> Estimate:
-    return (TopCoefficient if len(scheme.nodes) > 1 else Curvature)(system, scheme)
+def estimate_for(system: Discretisation, field: Field, scheme: Scheme) -> Estimate:
+    return (TopCoefficient if len(scheme.nodes) > 1 else Curvature)(system, field, scheme)
 
 
 class TopCoefficient:
@@ -53,22 +53,24 @@ class TopCoefficient:
 
     most_growth = 10.0
 
-    def __init__(self, system: System, scheme: Scheme) -> None:
-        self._system, self.order = system, float(p := len(scheme.nodes))
+    def __init__(self, system: Discretisation, field: Field, scheme: Scheme) -> None:
+        self._system, self._field, self.order = system, field, float(p := len(scheme.nodes))
         self._scales = 1 / (4 * np.arange(p) + 2)[-5:]  # from the last slopes to the last coefficients of u
         self._fractional_part = min(system.order.fractional_part * (10 if scheme.alpha > 1 else 1), 1)
         self._at_restart = max(_miss_of_a_power(scheme), 2.0)  # the latter holds for a jump
 
     def __call__(self, last: Level, level: Level, lasts: float, *, is_restart: bool) -> float:
         system = self._system
-        *lower, top = (system.size(slope) * scale for slope, scale in zip(level.slopes[-5:], self._scales, strict=True))
+        *lower, top = (
+            self._field.size(slope) * scale for slope, scale in zip(level.slopes[-5:], self._scales, strict=True)
+        )
         if not top:
             return 0.0
         persistence = system.persistence(level.t, lasts)
 
         def lasting(error: float) -> float:
             defect = level.slopes[-1] * (self._scales[-1] * error / top * persistence.symbol(1 / level.step))
-            return system.response(system.weighed(defect), persistence, level.kirchhoff)
+            return self._field.lasting(defect, persistence, level.kirchhoff)
 
         if is_restart:
             error = top * self._at_restart
@@ -119,34 +121,34 @@ class Curvature:
 
     order, most_growth = 2.0, 2.0
 
-    def __init__(self, system: System, scheme: Scheme) -> None:
-        self._system = system
+    def __init__(self, system: Discretisation, field: Field, scheme: Scheme) -> None:
+        self._system, self._field = system, field
         self._constant, self._derivative = scheme.truncation() if scheme.alpha <= 1 else (1.0, 2)
         if self._derivative == 3:
             # Without memory these defects cancel over a swing of u. With it they shift the phase of every swing,
             # and the memory's own lines through u add to them.
-            self._constant *= 6 if system.memory else 1 / 4
+            self._constant *= 6 if system.has_memory else 1 / 4
         self._second = self._new_second = np.empty((0, system.assembler.size))  # step^2 u'' of the last step, if known
 
     def __call__(self, last: Level, level: Level, lasts: float, *, is_restart: bool) -> float:
         system = self._system
         if is_restart:  # like t^alpha, u then strays from a line by a good part of its change
             self._new_second = self._second[:0]
-            return system.size(level.increment) / 4
+            return self._field.size(level.increment) / 4
         ratio = level.step / last.step
         spacing = 2 * ratio / (1 + ratio)
         difference: Array = (level.increment - ratio * last.increment) * spacing
-        self._new_second, local = difference[None], system.size(difference) / 16
+        self._new_second, local = difference[None], self._field.size(difference) / 16
         if self._derivative == 3:
             if not len(self._second):
                 return local
             difference = (difference - ratio**2 * self._second[0]) * spacing
-            local = max(local, system.size(difference) / 4)  # on a steep flank, as of a pulse
+            local = max(local, self._field.size(difference) / 4)  # on a steep flank, as of a pulse
         if (persistence := system.persistence(level.t, lasts)).is_wave:  # the rate is only a backward difference
-            lasting = system.drift(2 * difference / level.step, persistence, level.kirchhoff)
+            lasting = self._field.drift(2 * difference / level.step, persistence, level.kirchhoff)
         else:
             defect = difference * (self._constant * persistence.symbol(1 / level.step))
-            lasting = system.response(system.weighed(defect), persistence, level.kirchhoff)
+            lasting = self._field.lasting(defect, persistence, level.kirchhoff)
         return max(local, lasting) if math.isfinite(lasting) else math.inf
 
     def accept(self) -> None:

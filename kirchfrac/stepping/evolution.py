@@ -1,4 +1,4 @@
-"""A system advanced by a scheme: trying a step, and accepting it."""
+"""A `System` advanced by a scheme: trying a step, and accepting it."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,6 @@ import numpy as np
 from kirchfrac.errors import InputError, SolveError
 from kirchfrac.forms.coupling import Coupling
 from kirchfrac.fractional.arrays import Array, State, part, prefixed, stacked
-from kirchfrac.fractional.derivative import Derivative
 from kirchfrac.fractional.merging import MergedNodes
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.runtime.stats import timed
@@ -15,6 +14,7 @@ from kirchfrac.schemes.scheme import Level, Scheme
 from kirchfrac.solvers.newton import NewtonDiverged, solve_by_newton
 from kirchfrac.solvers.step_equation import StepEquation, StepSolution, coupled_load
 from kirchfrac.solvers.with_terms import solve_with_terms, stages_of
+from kirchfrac.stepping.stepper import Stepper
 from kirchfrac.stepping.system import System
 from kirchfrac.stepping.totals import Inflows
 from kirchfrac.terms.term import Stages
@@ -29,21 +29,21 @@ class Attempt(NamedTuple):
     solution: StepSolution
     inflows: Array | None = None  # by stage and named boundary, if there are any
 
+    @property
+    def times(self) -> Array:
+        return self.equation.times
 
-class Evolution:
-    """The solution so far, with its histories. All is collective.
+
+class Evolution(Stepper[System, Attempt]):
+    """All is collective.
 
     Attributes:
         remembered: The past of the memory term, if there is one.
     """
 
     def __init__(self, system: System, scheme: Scheme, inflows: Inflows | None = None) -> None:
-        self.inflows = inflows
-        self.system, self.scheme, u0, memory = system, scheme, system.initial, system.memory
-        self._history = Derivative(
-            system.order, system.T, scheme, system.initial_rate, fast=system.is_fast, grid=system.grid
-        )
-        self._before_end, grid = 1 - scheme.nodes, system.grid
+        super().__init__(system, scheme)
+        self.inflows, u0, memory, grid = inflows, system.initial, system.memory, system.grid
         self.remembered = None
         if memory:
             if memory.kernels.is_singular and scheme.memory_rule.is_explicit:
@@ -54,45 +54,31 @@ class Evolution:
             merged = MergedNodes(memory.kernels, system.T, is_merging=memory.compresses)
             coming = None if grid is None else grid[1:, None] - self._before_end * np.diff(grid)[:, None]
             self.remembered = scheme.memory_rule(merged, scheme.nodes, u0, coming)
-        self.level = Level(0, 0.0, u0, 0.0, np.zeros((len(scheme.nodes), len(u0))), system.kirchhoff(u0, 0.0))
         if inflows:
             self._first_inflows(inflows)
 
     @property
     def stored_vectors(self) -> int:
-        return self._history.stored_vectors + (len(self.remembered.rows) if self.remembered else 0)
-
-    def rate_at(self, level: Level, t: float) -> Array | None:
-        """u' in the last step of `level`, if the order is above 1. Not collective."""
-        if self._history.rate is None:
-            return None
-        return level.rate_weights(np.array(t)) @ level.slopes if level.n else self.system.initial_rate
+        return super().stored_vectors + (len(self.remembered.rows) if self.remembered else 0)
 
     @np.errstate(all="ignore")  # values that are not finite are found by the solvers, on all ranks at once
-    def attempt(self, t: float, latest: float | None = None, allowed: float = 0.0) -> Attempt:
-        """Solve for a step to `t`, changing no history.
-
-        The data are not read after the time `latest`. The solvers may leave an error of the size `allowed`.
-        """
+    def attempt(self, t: float, latest: float | None = None, allowed: Array | None = None) -> Attempt:
         system, scheme, last, stats = self.system, self.scheme, self.level, self.system.assembler.stats
-        step, reach = t - last.t, scheme.nodes[-1]
-        times = t - self._before_end * step
-        if latest is not None or times[0] < last.t:
-            times = np.maximum(np.minimum(times, t if latest is None else latest), last.t)
+        step, reach, times = t - last.t, scheme.nodes[-1], self._stage_times(t, latest)
         with timed(stats, "source"):
             load = source = stacked([system.load(time) for time in times.tolist()])
             # A stage before the step's end takes its share of the change up to that end.
             walls = [system.boundary.values(time) for time in (times.tolist() if reach == 1 else [latest or t])]
             boundary = reach * (stacked(walls) - last.u[system.linear.fixed])
         with timed(stats, "history"):
-            lead, past = self._history.split(t, times)
+            lead, past = self._derivatives[""].split(t, times)
         couplings: list[Coupling] = []
         if system.memory and self.remembered:
             with timed(stats, "memory"):
                 load, couplings = system.memory.remembered(self.remembered, times, times[-1], last.u)
                 load += source
         with timed(stats, "solve"):
-            guess = None if (rate := self._history.rate) is None else np.outer(scheme.nodes * step, rate)
+            guess = self._coasting(t)
             equation = StepEquation(
                 times,
                 lead @ scheme.to_slopes,
@@ -105,7 +91,7 @@ class Evolution:
                 system.diffusion_at(times),
             )
             try:
-                solution = self._solve(equation, t, allowed * system.root_volume)
+                solution = self._solve(equation, t, 0.0 if allowed is None else allowed.item() * system.root_volume)
             except (FloatingPointError, np.linalg.LinAlgError):
                 raise self._not_finite(equation, source) from None
             except SolveError as error:
@@ -174,30 +160,22 @@ class Evolution:
         )
 
     def accept(self, attempt: Attempt) -> None:
-        level, stats = attempt.level, self.system.assembler.stats
-        with timed(stats, "history"):
-            self._history.append(level.t, level.slopes)
+        super().accept(attempt)
         if self.remembered:
-            with timed(stats, "memory"):
+            with timed(self.system.assembler.stats, "memory"):
                 self.remembered.append(float(attempt.equation.times[-1]), stacked(attempt.solution.u))
         if self.inflows and attempt.inflows is not None:
             self.inflows.accept(attempt.equation.times, attempt.inflows)
-        self.level = level
 
     def state(self) -> State:
-        n, t, u, step, slopes, _ = self.level
         return {
-            "level.clock": np.array([n, t, step]),
-            "level.rows": np.vstack([u, slopes]),
-            **self._history.state(),
+            **super().state(),
             **prefixed("memory", self.remembered.state() if self.remembered else {}),
             **prefixed("inflows", self.inflows.state() if self.inflows else {}),
         }
 
     def restore(self, state: State) -> None:
-        (n, t, step), rows = state["level.clock"].tolist(), state["level.rows"].copy()
-        self.level = Level(int(n), t, rows[0], step, rows[1:], self.system.kirchhoff(rows[0], t))
-        self._history.restore(state, t)
+        super().restore(state)
         if self.inflows:
             self.inflows.restore(part("inflows", state))
         if self.remembered:

@@ -1,18 +1,20 @@
 """Steps from a given grid."""
 
+from typing import Any
+
 from kirchfrac.fractional.arrays import Array, State
-from kirchfrac.stepping.evolution import Attempt, Evolution
 from kirchfrac.stepping.missed_pulses import warn_of_missed_pulse
+from kirchfrac.stepping.stepper import Stepper, Trial
 
 
 class GridControl:
     """All is collective."""
 
-    def __init__(self, times: Array, evolution: Evolution) -> None:
+    def __init__(self, times: Array, evolution: Stepper[Any, Any]) -> None:
         self._times, self._evolution = times.tolist(), evolution
         warn_of_missed_pulse(evolution.system, times, evolution.scheme.nodes)
 
-    def next_step(self) -> Attempt:
+    def next_step(self) -> Trial:
         return self._evolution.attempt(self._times[self._evolution.level.n + 1])
 
     def state(self) -> State:

@@ -13,13 +13,9 @@ from kirchfrac.errors import warn
 from kirchfrac.forms.signals import Signals
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.grids import thinned
-from kirchfrac.model.conditions import Dirichlet
-from kirchfrac.model.problem import expressions
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.runtime.stats import timed
-from kirchfrac.stepping.system import System
-from kirchfrac.symbolic.lookups import lookups_in
-from kirchfrac.symbolic.symbols import Time, terminals
+from kirchfrac.stepping.discretisation import WALLS, Discretisation
 
 _MOST_MARKS, _MOST_SUSPECTS = 256, 3
 _FAR_OUTSIDE = 10.0  # times a term's range at the nearest readings
@@ -33,17 +29,13 @@ class _Suspect(NamedTuple):
     may_move: bool
 
 
-def warn_of_missed_pulse(system: System, grid: Array, nodes: Array) -> None:
+def warn_of_missed_pulse(system: Discretisation, grid: Array, nodes: Array) -> None:
     """For steps with stages at the fractions `nodes`. Collective."""
     stages = (grid[1:, None] - (1 - nodes) * np.diff(grid)[:, None]).ravel()
-    if lookups_in(expressions(system.problem).formulas()):
+    if system.has_tables:
         _ = system.signals  # which refuses a table that is too short
-    data: dict[str, tuple[Callable[[float], Array], Array]] = {}
-    if system.load.depends_on_time:
-        data["the source or a flux"] = system.load, stages
-    if any(isinstance(bc, Dirichlet) and terminals(bc.value, Time) for bc in expressions(system.problem).bcs):
-        data["a Dirichlet value"] = system.boundary.values, stages if nodes[-1] == 1 else grid[1:]
-    for name, (datum, readings) in data.items():
+    for name, datum in system.data().items():
+        readings = grid[1:] if name == WALLS and nodes[-1] < 1 else stages
         with timed(system.assembler.stats, "source"), np.errstate(all="ignore"):
             suspects = _suspects(system.signals, readings, system.T)
             t = next((suspect.t for suspect in suspects if _is_missed(system, datum, suspect)), None)
@@ -92,7 +84,7 @@ def _excess_over_a_ramp(marks: Array, peaks: Array, nearest: Array, seen: Array)
     return np.where(is_inner & (excess > _FAR_OUTSIDE * bends + _NEGLIGIBLE * np.abs(seen).max(axis=(1, 2))), excess, 0)
 
 
-def _is_missed(system: System, datum: Callable[[float], Array], suspect: _Suspect) -> bool:
+def _is_missed(system: Discretisation, datum: Callable[[float], Array], suspect: _Suspect) -> bool:
     t, readings, may_move = suspect
     seen, (start, end) = np.array([datum(time) for time in readings.tolist()]), readings[1:3]
     expected = seen[1] + (seen[2] - seen[1]) * ((t - start) / (end - start) if end > start else 0)

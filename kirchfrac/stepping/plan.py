@@ -14,6 +14,7 @@ from kirchfrac.fractional.history import is_fast
 from kirchfrac.fractional.orders.order import Order
 from kirchfrac.fractional.orders.powers import as_order
 from kirchfrac.model.conditions import Where
+from kirchfrac.model.form_problem import FormProblem, unmixed
 from kirchfrac.model.problem import Problem
 from kirchfrac.runtime.parallel import together
 from kirchfrac.schemes import default_scheme, scheme_named
@@ -37,14 +38,16 @@ class Options:
     boundaries: Mapping[str, Where] | None = None
     regions: Mapping[str, Any] | None = None
 
-    def plan(self, problem: Problem, times: ArrayLike | Adaptive | None) -> "Plan":
+    def plan(self, problem: Problem | FormProblem, times: ArrayLike | Adaptive | None) -> "Plan":
         """Collective."""
-        if not isinstance(problem, Problem):
-            raise InputError(f"problem must be a kirchfrac.Problem, not {type(problem).__name__}.")
+        if not isinstance(problem, Problem | FormProblem):
+            raise InputError(f"problem must be a kirchfrac.Problem or FormProblem, not {type(problem).__name__}.")
         comm = problem.V.mesh.comm
         with together(comm):
             checked = _checked_times(times, self.T)
-            name, scheme = _chosen_scheme(self.scheme, checked, order := as_order(problem.alpha))
+            choice = self._for_a_form(problem, checked) if isinstance(problem, FormProblem) else self.scheme
+            _check_tol(checked, problem)
+            name, scheme = _chosen_scheme(choice, checked, order := as_order(problem.alpha))
             numbers = order.numbers(checked.T if isinstance(checked, Adaptive) else float(checked[-1]))
             is_fast(self.history)
             names = [_checked_names(key, getattr(self, key)) for key in ("boundaries", "regions")]
@@ -62,10 +65,17 @@ class Options:
             )
         return Plan(problem, checked, name, scheme, solver_options, self)
 
+    def _for_a_form(self, problem: FormProblem, times: Array | Adaptive) -> str | Radau:
+        if self.boundaries or self.regions:
+            raise InputError("boundaries and regions are for a Problem. For a FormProblem, assemble them in `steps`.")
+        if self.scheme in ("alikhanov", "l1-linearized"):
+            raise InputError(f"A FormProblem takes scheme='radau' or 'l1', not {self.scheme!r}.")
+        return self.scheme or ("radau" if isinstance(times, Adaptive) else "l1")
+
 
 @dataclass(frozen=True)
 class Plan:
-    problem: Problem
+    problem: Problem | FormProblem
     times: Array | Adaptive
     scheme_name: str
     scheme: Scheme
@@ -94,6 +104,15 @@ def _checked_times(times: ArrayLike | Adaptive | None, T: float | None) -> Array
     if is_real(times):
         raise InputError(f"times must be a flat array or Adaptive, not one number. For a final time, pass T={times!r}.")
     return times if isinstance(times, Adaptive) else checked_times(times)  # type: ignore[arg-type]
+
+
+def _check_tol(times: Array | Adaptive, problem: Problem | FormProblem) -> None:
+    if (
+        isinstance(times, Adaptive)
+        and isinstance(times.tol, tuple)
+        and len(times.tol) != (count := len(unmixed(problem.V)))
+    ):
+        raise InputError(f"tol must be one number, or one for each of the {count} fields of u, not {times.tol}.")
 
 
 def _checked_names(key: str, parts: Mapping[str, Any] | None) -> list[str]:

@@ -71,7 +71,7 @@ class Result:
         times: From 0, the ends of the steps. With "radau" also times within them, enough to draw smooth curves.
         stats: Iterations and timings.
         kirchhoff: M(|grad u|^2) at each of the times.
-        probes: u by time and probe point.
+        probes: u by time and probe point; and by component, if it has several.
         snapshots: u at the times asked for.
         rate: u_t at the last time, if the order is above 1.
         fluxes: By the name of a boundary, the inflow through it at each of the times.

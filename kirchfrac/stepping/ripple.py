@@ -12,9 +12,9 @@ import numpy as np
 from kirchfrac.forms.table_signals import standing_in
 from kirchfrac.fractional import legendre
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.stepping.evolution import Attempt
+from kirchfrac.stepping.discretisation import Discretisation
 from kirchfrac.stepping.persistence import Persistence
-from kirchfrac.stepping.system import System
+from kirchfrac.stepping.stepper import Trial
 from kirchfrac.symbolic.symbols import Lookup
 
 type Polynomials = dict[Lookup, Callable[[Array], Array]]
@@ -27,7 +27,7 @@ _INSIDE = 1e-13  # of the step's end: its ends may lie on jumps
 class SmoothedTables:
     """For adaptive steps with this many `stages`."""
 
-    def __init__(self, system: System, stages: int) -> None:
+    def __init__(self, system: Discretisation, stages: int) -> None:
         self._system, self._tables, self._count = system, system.signals.tables, max(stages, 2)
         self._has_kinks = bool(len(self._tables.kinks.every))
         self._lands = self._has_kinks and stages > 1  # steps that can at most double would be held to single rows
@@ -44,16 +44,16 @@ class SmoothedTables:
         return standing_in(self._polynomials)
 
     def error(
-        self, attempt: Attempt, lasts: float, error_at: Callable[[Attempt, list[float], Persistence], float]
-    ) -> float:
+        self, attempt: Trial, lasts: float, error_at: Callable[[Trial, list[float], Persistence], Array]
+    ) -> Array | float:
         """Within that block. `error_at` judges what the stages do not show of the data at a time. Collective."""
         if not self._polynomials:
             return 0.0
-        errors = [0.0]
+        errors = [np.zeros(len(self._system.fields))]
         for t, ripple in _ripples(self._system, self._polynomials, attempt.last.t, attempt.level.t, lasts):
             with standing_in({lookup: _true_at(t, lookup, each) for lookup, each in self._polynomials.items()}):
                 errors.append(error_at(attempt, [t], ripple))
-        return max(errors)
+        return np.max(errors, axis=0)
 
 
 def _true_at(peak: float, lookup: Lookup, polynomial: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -68,7 +68,7 @@ class Ripple(Persistence):
     The first window is the step.
     """
 
-    def __init__(self, system: System, t: float, lasts: float, widths: Array, shares: Array) -> None:
+    def __init__(self, system: Discretisation, t: float, lasts: float, widths: Array, shares: Array) -> None:
         super().__init__(system.order, t, lasts, system.T)
         self._windows = [
             (width, share, system.persistence(t, width)) for width, share in zip(widths, shares, strict=True)
@@ -86,7 +86,7 @@ class Ripple(Persistence):
 
 
 def _ripples(
-    system: System, polynomials: Polynomials, start: float, end: float, lasts: float
+    system: Discretisation, polynomials: Polynomials, start: float, end: float, lasts: float
 ) -> Iterator[tuple[float, Ripple]]:
     """For each term with a table, the time of its ripple's peak, and how that acts. The same on all ranks."""
     signals = system.signals

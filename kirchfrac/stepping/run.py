@@ -1,6 +1,6 @@
 """The time loop."""
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,7 @@ from kirchfrac.fractional.arrays import Array, State, part, prefixed
 from kirchfrac.fractional.grids import times_within
 from kirchfrac.fractional.history import is_fast
 from kirchfrac.model.conditions import Where
+from kirchfrac.model.form_problem import FormProblem
 from kirchfrac.model.problem import Problem, expressions
 from kirchfrac.runtime.stats import timed
 from kirchfrac.runtime.threads import one_thread_per_rank
@@ -21,12 +22,17 @@ from kirchfrac.schemes.radau import Radau
 from kirchfrac.schemes.scheme import Level
 from kirchfrac.solvers.options import DEFAULT_PREFIX
 from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.between import BetweenStages
 from kirchfrac.stepping.control import AdaptiveControl
 from kirchfrac.stepping.curves import Samples, sampled
+from kirchfrac.stepping.discretisation import Discretisation
 from kirchfrac.stepping.evolution import Evolution
+from kirchfrac.stepping.form_evolution import FormBetweenStages, FormEvolution
+from kirchfrac.stepping.form_system import FormSystem
 from kirchfrac.stepping.grid import GridControl
 from kirchfrac.stepping.plan import Options, Plan
 from kirchfrac.stepping.results import Result, Snapshots, Step, passed, rate_function
+from kirchfrac.stepping.stepper import Stepper
 from kirchfrac.stepping.system import System
 from kirchfrac.stepping.totals import Contents, Inflows
 from kirchfrac.stepping.watch import Watches
@@ -40,14 +46,26 @@ class Run:
         self.plan, self.stats = plan, assembler.stats
         self.function = fem.Function(problem.V, name="u")
         extent = times.T if isinstance(times, Adaptive) else times
-        self.system = System(problem, assembler, plan.solver_options, extent, fast=is_fast(plan.options.history))
-        plan.solver_options.warn_of_unused(assembler.comm, "ksp_")  # the other solvers are set up when needed
-        self._inflows = Inflows(self.system, plan.options.boundaries) if plan.options.boundaries else None
-        self._contents = Contents(self.system, plan.options.regions or {})
-        self.evolution = Evolution(self.system, plan.scheme, self._inflows)
-        self._watches = Watches(self.system, plan.scheme)
+        options, fast = plan.options, is_fast(plan.options.history)
+        self._inflows: Inflows | None = None
+        self._contents: Contents | None = None
+        self._watch: Callable[[Any], None] = lambda _: None
+        self.evolution: Stepper[Any, Any]
+        if isinstance(problem, FormProblem):
+            self.evolution = FormEvolution(
+                FormSystem(problem, assembler, plan.solver_options, extent, fast=fast), plan.scheme
+            )
+        else:
+            system = System(problem, assembler, plan.solver_options, extent, fast=fast)
+            self._inflows = Inflows(system, options.boundaries) if options.boundaries else None
+            self._contents = Contents(system, options.regions) if options.regions else None
+            self.evolution, self._watch = Evolution(system, plan.scheme, self._inflows), Watches(system, plan.scheme)
+        self.system: Discretisation = self.evolution.system
+        if isinstance(problem, Problem):  # its other solvers, and all those of a form, are set up when needed
+            plan.solver_options.warn_of_unused(assembler.comm, "ksp_")
+        between = FormBetweenStages if isinstance(problem, FormProblem) else BetweenStages
         self._control = (
-            AdaptiveControl(times, self.evolution)
+            AdaptiveControl(times, self.evolution, between)
             if isinstance(times, Adaptive)
             else GridControl(times, self.evolution)
         )
@@ -67,7 +85,7 @@ class Run:
             evolution.accept(attempt := self._control.next_step())
             stats.steps += 1
             stats.stored_vectors = max(stats.stored_vectors, evolution.stored_vectors)
-            self._watches(attempt)
+            self._watch(attempt)
         self.plan.solver_options.warn_of_unused(self.system.assembler.comm)
 
     def outputs_within(self) -> tuple[float, ...]:
@@ -93,14 +111,14 @@ class Run:
     @property
     def total_names(self) -> tuple[list[str], list[str]]:
         """Of the boundaries, and of the regions."""
-        return self._inflows.names if self._inflows else [], self._contents.names
+        return self._inflows.names if self._inflows else [], self._contents.names if self._contents else []
 
     def totals(self, samples: Samples) -> Array:
         """By time: the inflows, and then the contents."""
-        if not (self._inflows or self._contents.names):
-            return np.empty((len(samples.times), 0))
-        contents = self._contents(samples.times, samples.weights, samples.rows)
-        return np.hstack([self._inflows(samples.times), contents]) if self._inflows else contents
+        columns = [np.empty((len(samples.times), 0))]
+        columns += [self._inflows(samples.times)] if self._inflows else []
+        columns += [self._contents(samples.times, samples.weights, samples.rows)] if self._contents else []
+        return np.hstack(columns) if len(columns) > 1 else columns[0]
 
     def named(self, totals: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         """The columns of `totals` as the fluxes and the contents of a `Result`."""
@@ -115,7 +133,7 @@ class Run:
         self._control.restore(part("control", state))
 
 
-def plan(problem: Problem, times: ArrayLike | Adaptive | None, **options: Any) -> Plan:
+def plan(problem: Problem | FormProblem, times: ArrayLike | Adaptive | None, **options: Any) -> Plan:
     """With the keywords of `steps`. Collective."""
     return Options(**options).plan(problem, times)
 
@@ -124,23 +142,18 @@ def plan(problem: Problem, times: ArrayLike | Adaptive | None, **options: Any) -
 def started(plan: Plan) -> Iterator[Run]:
     """A run whose PETSc objects are destroyed when the block ends. Collective."""
     problem, options = plan.problem, plan.options
-    with (
-        one_thread_per_rank(),
-        Assembler(
-            problem.V,
-            problem.quadrature_degree,
-            form_compiler_options=options.form_compiler_options,
-            jit_options=options.jit_options,
-            radial_power=expressions(problem).radial_power,
-        ) as assembler,
-    ):
+    degree, power = (
+        (problem.quadrature_degree, expressions(problem).radial_power) if isinstance(problem, Problem) else (None, 0)
+    )
+    compiler = {"form_compiler_options": options.form_compiler_options, "jit_options": options.jit_options}
+    with one_thread_per_rank(), Assembler(problem.V, degree, radial_power=power, **compiler) as assembler:
         with timed(assembler.stats, "setup"):
             run = Run(plan, assembler)
         yield run
 
 
 def steps(
-    problem: Problem,
+    problem: Problem | FormProblem,
     times: ArrayLike | Adaptive | None = None,
     *,
     scheme: str | Radau | None = None,
@@ -174,7 +187,7 @@ def _steps(plan: Plan) -> Generator[Step]:
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | FormProblem,
     times: ArrayLike | Adaptive | None = None,
     *,
     scheme: str | Radau | None = None,

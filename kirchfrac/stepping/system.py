@@ -1,6 +1,7 @@
-"""A problem discretised in space: all that the steps need, whatever the scheme."""
+"""A `Problem` discretised in space: all that the steps need, whatever the scheme."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -17,13 +18,14 @@ from kirchfrac.forms.signals import Signals
 from kirchfrac.forms.varying_matrix import Parts, applied
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.orders.powers import as_order
-from kirchfrac.model.conditions import Robin, formulas_of
+from kirchfrac.model.conditions import Dirichlet, Robin, formulas_of
 from kirchfrac.model.problem import Problem, coefficient, expressions
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.solvers.galerkin import GalerkinSolver
 from kirchfrac.solvers.initial import initial_rates, initial_values
 from kirchfrac.solvers.linear import LinearSolver
 from kirchfrac.solvers.options import SolverOptions
+from kirchfrac.stepping.discretisation import WALLS, Discretisation
 from kirchfrac.stepping.flow_check import warn_of_coarse_cells
 from kirchfrac.stepping.persistence import Persistence
 from kirchfrac.symbolic.symbols import Expr, Time, terminals
@@ -35,14 +37,12 @@ from kirchfrac.terms.term import Stages, Term
 _SURVEYED = np.sort(np.arange(1, 6) * (math.sqrt(5) - 1) / 2 % 1)  # fractions of T, in step with no period
 
 
-class System:
-    """For steps on the grid `times`, or any steps up to that time. All is collective.
+class System(Discretisation):
+    """A `Problem`, which is also its own single `Field`. All is collective.
 
     Sizes are root mean squares over the domain.
 
     Attributes:
-        grid: The times, if they are known.
-        is_fast: Whether the past may be compressed.
         terms: The further terms of the equation.
     """
 
@@ -50,10 +50,9 @@ class System:
         self, problem: Problem, assembler: Assembler, options: SolverOptions, times: Array | float, *, fast: bool
     ) -> None:
         self._data = data = expressions(problem)
-        self.grid = times if isinstance(times, np.ndarray) else None
+        super().__init__(assembler, {"": as_order(problem.alpha)}, times, fast=fast)
         future = (np.linspace(0, times, 2049) if self.grid is None else self.grid)[1:]
-        self.problem, self.assembler, self.T, self.is_fast = problem, assembler, float(future[-1]), fast
-        self.order = as_order(problem.alpha)
+        self.problem, self.fields, self.index = problem, [self], 0
         self.boundary = Boundary(assembler, data.bcs)
         surveyed = (self.T * _SURVEYED).tolist()
         self.operators = Operators(
@@ -119,6 +118,29 @@ class System:
             self._data.reaction.u.x.array[:] = self.size(self.initial) or 1.0
         return Signals(assembler, self._data.formulas(), walls[walls < assembler.size], self.T)
 
+    def formulas(self) -> list[Expr]:
+        return self._data.formulas()
+
+    def data(self) -> dict[str, Callable[[float], Array]]:
+        data: dict[str, Callable[[float], Array]] = (
+            {"the source or a flux": self.load} if self.load.depends_on_time else {}
+        )
+        if any(isinstance(bc, Dirichlet) and terminals(bc.value, Time) for bc in self._data.bcs):
+            data[WALLS] = self.boundary.values
+        return data
+
+    @property
+    def breaks(self) -> list[float]:
+        return super().breaks + (self.memory.breaks.tolist() if self.memory else [])
+
+    @property
+    def has_memory(self) -> bool:
+        return self.memory is not None
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return not all(term.is_linear for term in self.terms)
+
     def diffusion_at(self, times: Array) -> Parts | None:
         """The stiffness at these times, if it varies. Good until the next call."""
         if not (matrix := self.operators.varying_diffusion):
@@ -150,15 +172,14 @@ class System:
     def size(self, u: Array) -> float:
         return self.operators.norm(u) / self.root_volume
 
-    def persistence(self, t: float, lasts: float) -> Persistence:
-        return Persistence(self.order, t, lasts, self.T)
+    def lasting(self, defect: Array, persistence: Persistence, m: float) -> float:
+        return self.response(self.weighed(defect), persistence, m)
 
     def response(self, force: Array, persistence: Persistence, m: float) -> float:
         """The size of the change in u that a lasting `force` causes, at the coefficient `m`."""
         return self.galerkin.response(force, lambda each: 1 / persistence.resistance(m * each)) / self._root_capacity
 
     def drift(self, rate: Array, persistence: Persistence, m: float) -> float:
-        """The same, for an error in the rate of a wave."""
         return (
             self.galerkin.response(self.weighed(rate), lambda each: persistence.duration(m * each))
             / self._root_capacity

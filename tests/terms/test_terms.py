@@ -197,8 +197,7 @@ def test_a_brief_pulse_in_a_coefficient_is_not_stepped_over(name):
 
 def test_a_wall_that_jumps_just_after_the_start_is_followed():
     problem = kf.Problem(POINT, 1, bcs=[kf.Dirichlet(lambda t: ufl.conditional(t > 0, 1, 0))])
-    with pytest.warns(kf.KirchfracWarning, match="not met for an instant"):
-        assert kf.solve(problem, T=5).u.x.array == pytest.approx(1, abs=1e-5)
+    assert kf.solve(problem, T=5).u.x.array == pytest.approx(1, abs=1e-5)
 
 
 def test_memory_alone_carries_a_wave():

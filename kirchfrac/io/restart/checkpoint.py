@@ -57,6 +57,8 @@ class Checkpoints:
             "history": run.plan.options.history,
             "probes": probes.tolist(),
             "totals": total_columns(run),
+            # The signs of the coefficients of such elements as Nedelec's depend on the partition.
+            "number of ranks": self._V.mesh.comm.size if self._V.element.needs_dof_transformations else None,
         }
         self._fingerprint = fingerprint(run, run.plan.T)
 

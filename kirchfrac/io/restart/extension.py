@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kirchfrac.forms.memory import MemoryOperator
 from kirchfrac.fractional.arrays import Array, State, part, prefixed
 from kirchfrac.fractional.derivative import OF_RATE, OF_U
 from kirchfrac.fractional.kernels import Kernel, VaryingKernel
@@ -11,6 +12,7 @@ from kirchfrac.io.restart.refit import refit
 from kirchfrac.runtime.parallel import on_rank_0
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.run import Run
+from kirchfrac.stepping.system import System
 
 
 class CannotExtend(Exception):
@@ -23,18 +25,20 @@ def extended(stored: Stored, run: Run) -> State:
     if not stored.times.begin(plan.times):
         is_adaptive = isinstance(plan.times, Adaptive)
         raise CannotExtend("its breaks have changed" if is_adaptive else "the new grid does not begin with the old one")
-    _check_memory(state, run)
-    for name, kernel in zip((OF_U, OF_RATE), run.system.order.kernels(plan.T), strict=True):
-        state = state | (prefixed(name, _history(part(name, state), kernel, run)) if kernel else {})
-    if "control.ends" in state and run.system.memory and len(run.system.memory.kernels.lag_marks):
+    if memory := run.system.memory if isinstance(run.system, System) else None:
+        _check_memory(state, memory, run)
+    for prefix, order in run.system.orders.items():
+        for name, kernel in zip((prefix + OF_U, prefix + OF_RATE), order.kernels(plan.T), strict=True):
+            state = state | (prefixed(name, _history(part(name, state), kernel, run)) if kernel else {})
+    if "control.ends" in state and memory and len(memory.kernels.lag_marks):
         # A delay longer than the old T brings back steps that the control had no reason to remember.
         state["control.ends"] = _step_ends(stored.written.series)
     return state
 
 
-def _check_memory(state: State, run: Run) -> None:
-    memory, stored, (_, now, step) = run.system.memory, part("memory", state), state["level.clock"].tolist()
-    if not (memory and run.system.is_fast and len(stored["nodes"]) + len(stored["witnesses"])):
+def _check_memory(state: State, memory: MemoryOperator, run: Run) -> None:
+    stored, (_, now, step) = part("memory", state), state["level.clock"].tolist()
+    if not (run.system.is_fast and len(stored["nodes"]) + len(stored["witnesses"])):
         return
     comm, T = run.system.assembler.comm, run.plan.T
     if not (memory.compresses and on_rank_0(comm, lambda: merged_nodes_serve(stored, memory.kernels, now, step, T))):

@@ -5,6 +5,7 @@ from typing import Any
 
 from kirchfrac.errors import InputError
 from kirchfrac.forms.assembly import set_values
+from kirchfrac.fractional.derivative import OF_RATE
 from kirchfrac.io.folder import CHECKPOINT, FINAL, Folder
 from kirchfrac.io.restart.checkpoint import Checkpoints, Stored, add_stats
 from kirchfrac.io.restart.extension import CannotExtend, extended
@@ -42,7 +43,13 @@ def resumption(
         raise CannotExtend("it left no checkpoint")
     add_stats(run, stored.stats)
     u, *others = stored.state["level.rows"]
-    rate = stored.state.get("rate.rows", others)[0] if run.system.order.leading > 1 else None
+    rate = (
+        next((rows for key, rows in stored.state.items() if key.endswith("rate.rows") and OF_RATE not in key), others)[
+            0
+        ]
+        if run.system.order.leading > 1
+        else None
+    )
     function = set_values(run.function, u)
     return result_of(run, stored.written.series, rate_function(function.function_space, rate))
 

@@ -31,7 +31,7 @@ class StoredTimes(NamedTuple):
     def can_grow_into(self, times: Array | Adaptive) -> bool:
         """Whether `times` go further, and are chosen in the same way."""
         if isinstance(times, Adaptive):
-            end, is_alike = times.T, self.tol is not None and _are_same([self.tol], [times.tol or 0])
+            end, is_alike = times.T, self.tol is not None and _are_same([self.tol], [np.max(times.tol or 0)])
         else:
             end, is_alike = float(times[-1]), self.tol is None
         return is_alike and end > self.T * (1 + SAME_TIME)

@@ -12,12 +12,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+import basix
+import ufl
 from dolfinx import fem, io
 
-from kirchfrac.forms.assembly import set_values
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.io.archive import Columns, find_columns, layout, read_rows, reading, write_archive
 from kirchfrac.io.folder import FRAMES
+from kirchfrac.io.results.drawn import Drawn, like
 from kirchfrac.runtime.parallel import on_rank_0
 
 
@@ -32,7 +34,8 @@ class Fields(ExitStack):
         super().__init__()
         self.frames: list[tuple[float, int]] = []
         self._folder, self._formats, self._comm = folder, formats, V.mesh.comm
-        self._V, self._functions = V, [fem.Function(V, name=name) for name in names]
+        self._V, self._drawn = V, Drawn(V, names)
+        self._functions = self._drawn.functions
         self._layout: int | None = None
         self._xdmf: _XDMFWriter | None = None
         self._vtx: _VTXWriter | None = None
@@ -62,8 +65,7 @@ class Fields(ExitStack):
         self._check_room()
         if not self._is_open:
             self._open()
-        for function, row in zip(self._functions, values, strict=True):
-            set_values(function, row)
+        self._drawn.show(values)
         if self._xdmf:
             self._xdmf.write(t)
         if self._vtx:
@@ -79,7 +81,7 @@ class Fields(ExitStack):
     def _check_room(self) -> None:
         """On a full disk HDF5 and ADIOS2 fail on some ranks only, or not at all."""
         V = self._V
-        numbers = 4 * len(self._functions) * V.dofmap.index_map.size_global
+        numbers = 4 * len(self._functions) * V.dofmap.index_map.size_global * V.dofmap.index_map_bs
         if not self._is_open:
             cells = V.mesh.topology.index_map(V.mesh.topology.dim).size_global
             numbers += 3 * numbers + 4 * cells * V.dofmap.list.shape[1]
@@ -100,14 +102,19 @@ def stored_frames(folder: Path, V: fem.FunctionSpace, frames: list[tuple[float, 
 
 
 class _VTXWriter(ExitStack):
-    """VTX holds values at points, which the coefficients of Bernstein's polynomials are not."""
+    """VTX holds the values at the points of one Lagrange element, so other fields are interpolated into one."""
 
     def __init__(self, path: Path, functions: list[fem.Function]) -> None:
         super().__init__()
         self._functions, self._drawn, V = functions, functions, functions[0].function_space
-        if not V.element.basix_element.interpolation_is_identity:
-            plain = fem.functionspace(V.mesh, ("Lagrange", V.ufl_element().degree))
-            self._drawn = [fem.Function(plain, name=function.name) for function in functions]
+        elements = [function.ufl_element() for function in functions]
+        is_continuous = all(element.sobolev_space == ufl.H1 for element in elements)
+        is_plain = (
+            is_continuous and V.element.interpolation_ident and V.ufl_element().element_family == basix.ElementFamily.P
+        )
+        if len(set(elements)) > 1 or not is_plain or V.ufl_element().is_symmetric:
+            degree = max(1, *(element.embedded_superdegree for element in elements))
+            self._drawn = [like(function, "Lagrange" if is_continuous else "DG", degree) for function in functions]
         self._file = self.enter_context(
             io.VTXWriter(V.mesh.comm, path, self._drawn, mesh_policy=io.VTXMeshPolicy.reuse)
         )
@@ -127,21 +134,22 @@ class _XDMFWriter(ExitStack):
         self._path, self._functions = path, functions
         mesh = drawn = functions[0].function_space.mesh
         degree = min(mesh.geometry.cmaps[0].degree, 2)
-        self._at_nodes = self._drawn = fem.Function(fem.functionspace(mesh, ("Lagrange", degree)), name="u")
+        self._at_nodes = self._drawn = [like(function, "Lagrange", degree) for function in functions]
         if degree < mesh.geometry.cmaps[0].degree:
             cmap = fem.coordinate_element(mesh.topology.cell_type, degree, dtype=mesh.geometry.x.dtype)
             drawn = fem.interpolate_geometry(mesh, cmap)
-            self._drawn = fem.Function(fem.functionspace(drawn, ("Lagrange", degree)), name="u")
+            self._drawn = [like(function, "Lagrange", degree, drawn) for function in functions]
         self._file = self.enter_context(io.XDMFFile(mesh.comm, path, "w"))
         self._file.write_mesh(drawn)
 
     def write(self, t: float) -> None:
-        at_nodes, drawn = self._at_nodes, self._drawn
-        for function in self._functions:
+        for function, at_nodes, drawn in zip(self._functions, self._at_nodes, self._drawn, strict=True):
             at_nodes.interpolate(function)
             if drawn is not at_nodes:
-                drawn.x.array[drawn.function_space.dofmap.list] = at_nodes.x.array[at_nodes.function_space.dofmap.list]
-            drawn.name = function.name
+                to, whence = (
+                    each.x.array.reshape(-1, each.function_space.dofmap.index_map_bs) for each in (drawn, at_nodes)
+                )
+                to[drawn.function_space.dofmap.list] = whence[at_nodes.function_space.dofmap.list]
             self._file.write_function(drawn, t)
         self._file.flush()
         on_rank_0(drawn.function_space.mesh.comm, self._mend)

@@ -38,17 +38,18 @@ def _save(figure: "Figure", path: Path) -> None:
 
 def plot_series(path: Path, series: Series, probes: Array) -> None:
     """For one rank only."""
-    panels = {"l2": r"$\|u\|_{L^2}$", "kirchhoff": r"$M(\|\nabla u\|^2)$"}
-    figure, t = _figure(6.4, 4.4 + 2 * bool(len(probes))), series.column("t")
-    column = figure.subplots(2 + bool(len(probes)), sharex=True)
+    panels, count = series.panels, len(series.probe_names) // max(len(probes), 1)
+    figure, t = _figure(6.4, 2.2 * len(panels) + 2 * bool(len(probes))), series.column("t")
+    column = figure.subplots(len(panels) + bool(len(probes)), sharex=True, squeeze=False)[:, 0]
     for axes, (name, label) in zip(column, panels.items(), strict=False):
         axes.plot(t, series.column(name))
         axes.set_ylabel(label)
-    for index, point in enumerate(probes):
-        column[-1].plot(t, series.column(f"probe_{index}"), label=f"({', '.join(f'{c:g}' for c in point)})")
+    for index, name in enumerate(series.probe_names):
+        point = ", ".join(f"{c:g}" for c in probes[index // count])
+        column[-1].plot(t, series.column(name), label=f"({point})" + f", component {index % count}" * (count > 1))
     if len(probes):
         column[-1].set_ylabel("$u$ at the probes")
-    if 0 < len(probes) <= 10:
+    if 0 < len(series.probe_names) <= 10:
         column[-1].legend(fontsize="small")
     column[-1].set_xlabel("$t$")
     _save(figure, path)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from pathlib import Path
 
@@ -11,11 +12,10 @@ from dolfinx import fem
 from kirchfrac.forms.probes import Probes
 from kirchfrac.fractional.arrays import Array, Stack
 from kirchfrac.io.folder import atomically
+from kirchfrac.io.results.columns import columns_for
 from kirchfrac.runtime.parallel import together
 from kirchfrac.stepping.results import Result
 from kirchfrac.stepping.run import Run
-
-COLUMNS = ("n", "t", "l2", "h1", "kirchhoff", "integral")
 
 
 class Series:
@@ -23,12 +23,11 @@ class Series:
 
     def __init__(self, path: Path, run: Run, probes: Probes) -> None:
         self._path, self._run, self._probes = path, run, probes
-        self._assembler = assembler = run.system.assembler
-        self._volumes = assembler.times(run.system.operators.mass, np.ones(assembler.size))
-        self.names = [*COLUMNS, *(f"probe_{index}" for index in range(len(probes.points)))]
-        self._has_rate = run.system.order.leading > 1
-        self.names += ["rate_l2"] * self._has_rate
-        self.names += total_columns(run)
+        self._assembler, self._columns = run.system.assembler, columns_for(run)
+        suffixes = [f"_{index}" for index in range(count)] if (count := _components(run)) > 1 else [""]
+        self.probe_names = [f"probe_{index}{suffix}" for index in range(len(probes.points)) for suffix in suffixes]
+        self.names = ["n", "t", *self._columns.before, *self.probe_names, *self._columns.after, *total_columns(run)]
+        self.panels = self._columns.panels
         self._rows = Stack(len(self.names))
 
     @property
@@ -52,12 +51,9 @@ class Series:
         columns = [
             np.full(len(samples.times), samples.level.n),
             samples.times,
-            np.sqrt(samples.squared(self._run.system.operators.mass)),
-            np.sqrt(samples.gradient_squared()),
-            samples.kirchhoff(),
-            samples.dot(self._volumes),
-            samples.probed(self._probes),
-            *([np.sqrt(samples.rate_squared())] if self._has_rate else []),
+            *(column(samples) for column in self._columns.before.values()),
+            samples.probed(self._probes).reshape(len(samples.times), -1),
+            *(column(samples) for column in self._columns.after.values()),
             self._run.totals(samples),
         ]
         self._rows.extend(rows := np.column_stack(columns))
@@ -75,10 +71,17 @@ def total_columns(run: Run) -> list[str]:
 
 def result_of(run: Run, rows: Array, rate: fem.Function | None = None) -> Result:
     """With the values that the run's Function holds."""
-    times, kirchhoff = (rows[:, COLUMNS.index(name)].copy() for name in ("t", "kirchhoff"))
-    first_total = rows.shape[1] - len(total_columns(run))
-    probes = rows[:, len(COLUMNS) : first_total - (rate is not None)].copy()
-    return Result(run.function, times, run.stats, kirchhoff, probes, {}, rate, *run.named(rows[:, first_total:]))
+    columns, first_total = columns_for(run), rows.shape[1] - len(total_columns(run))
+    before = dict(zip(["n", "t", *columns.before], rows.T.copy(), strict=False))
+    probes = rows[:, len(before) : first_total - len(columns.after)].copy()
+    if (count := _components(run)) > 1:
+        probes = probes.reshape(len(rows), probes.shape[1] // count, count)
+    kirchhoff, totals = before.get("kirchhoff", np.ones(len(rows))), run.named(rows[:, first_total:])
+    return Result(run.function, before["t"], run.stats, kirchhoff, probes, {}, rate, *totals)
+
+
+def _components(run: Run) -> int:
+    return math.prod(run.function.ufl_shape)
 
 
 def without_totals(run: Run, rows: Array) -> Array:

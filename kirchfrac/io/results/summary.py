@@ -42,6 +42,6 @@ def described(run: Run) -> dict[str, Any]:
         "degree": V.ufl_element().degree,
         "quadrature_degree": run.system.assembler.degree,
         "cells": V.mesh.topology.index_map(V.mesh.topology.dim).size_global,
-        "unknowns": V.dofmap.index_map.size_global,
+        "unknowns": V.dofmap.index_map.size_global * V.dofmap.index_map_bs,
         "ranks": V.mesh.comm.size,
     }

@@ -1,0 +1,32 @@
+"""The fields of a mixed space, each as a Function of its own. Any other space is its own single field."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from kirchfrac.forms.assembly import set_values
+from kirchfrac.fractional.arrays import Array, Indices
+from kirchfrac.model.form_problem import unmixed
+
+
+class Part(NamedTuple):
+    """`dofs` are the places in the whole space of the entries of `function` that this rank owns."""
+
+    function: fem.Function
+    dofs: Indices
+
+    def holding(self, values: Array) -> fem.Function:
+        """With its share of the whole space's owned `values`. Collective."""
+        return set_values(self.function, values[self.dofs])
+
+
+def parts_of(V: fem.FunctionSpace) -> list[Part]:
+    """Collective."""
+    parts = []
+    for index, field in enumerate(unmixed(V)):
+        space, dofs = (V, None) if field is V else field.collapse()
+        owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+        function = fem.Function(space, name="u" if field is V else f"u{index}")
+        parts.append(Part(function, np.arange(owned) if dofs is None else np.ravel(dofs)[:owned].astype(np.intp)))
+    return parts

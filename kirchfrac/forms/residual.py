@@ -1,0 +1,149 @@
+"""The residual of a `FormProblem` and its Jacobians, compiled; and its Dirichlet values."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+
+from kirchfrac.errors import InputError
+from kirchfrac.forms.assembly import Assembler, set_values
+from kirchfrac.forms.boundary import chosen_facets, exterior_facets
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.model.form_problem import Residual, Wall
+from kirchfrac.runtime.parallel import global_sum, together
+from kirchfrac.symbolic.graph import operands_first
+from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
+
+
+class Point(NamedTuple):
+    """A time, with u and each of its derivatives there."""
+
+    t: float
+    u: Array
+    derivatives: Sequence[Array]
+
+
+class CompiledResidual:
+    """All is collective.
+
+    Attributes:
+        is_linear: Whether the Jacobians are the same for any u.
+    """
+
+    def __init__(self, assembler: Assembler, residual: Residual) -> None:
+        self._assembler, self._residual = assembler, residual
+        self._functions = [residual.u, *(function for _, function in residual.derivatives)]
+        self._form = assembler.form(residual.form)
+        jacobians = [
+            expand_derivatives(ufl.derivative(residual.form, each, assembler.trial)) for each in self._functions
+        ]
+        self.is_linear = not any(set(self._functions) & set(jacobian.coefficients()) for jacobian in jacobians)
+        self._jacobians = [None if jacobian.empty() else assembler.form(jacobian) for jacobian in jacobians]
+        self._symbols = [constant for constant in residual.form.constants() if isinstance(constant, Time)]
+        self._used = [function in residual.form.coefficients() for function in self._functions]
+        self._places: list[list[PETSc.Mat | None]] = []
+
+    def _move_to(self, point: Point) -> None:
+        set_time(self._symbols, point.t)
+        for function, values, is_used in zip(self._functions, [point.u, *point.derivatives], self._used, strict=True):
+            if is_used:
+                set_values(function, values)
+
+    def __call__(self, point: Point) -> Array:
+        self._move_to(point)
+        return self._assembler.vector(self._form)
+
+    def jacobians(self, point: Point, place: int) -> list[PETSc.Mat | None]:
+        """By u, and by each derivative; None where that is zero. They overwrite the last ones in `place`."""
+        assembler = self._assembler
+        while place >= len(self._places):
+            self._places.append([form and assembler.keep(fem_petsc.create_matrix(form)) for form in self._jacobians])
+        self._move_to(point)
+        pairs = zip(self._jacobians, self._places[place], strict=True)
+        return [None if form is None else assembler.matrix(form, into=matrix) for form, matrix in pairs]
+
+    def formulas(self) -> list[Expr]:
+        """The largest scalar parts of the form that depend on t, but on no unknown."""
+        holds: dict[Expr, tuple[bool, bool]] = {}  # t, and something that cannot be sampled
+        unknowns, found = set(self._functions), []
+        for integral in self._residual.form.integrals():
+            for node, operands in operands_first(integral.integrand(), known=holds):
+                is_opaque = isinstance(node, classes.Argument | classes.Restricted) or (
+                    not operands and node in unknowns
+                )
+                holds[node] = (
+                    isinstance(node, Time) or any(holds[each][0] for each in operands),
+                    is_opaque or any(holds[each][1] for each in operands),
+                )
+                if holds[node][1]:
+                    found += [each for each in operands if holds[each] == (True, False)]
+        return [formula for part in dict.fromkeys(found) for formula in _scalars(part)]
+
+
+def _scalars(expr: Expr) -> list[Expr]:
+    if isinstance(expr, classes.Condition):
+        return [ufl.conditional(expr, 1.0, 0.0)]
+    if expr.ufl_free_indices:
+        free = tuple(map(classes.Index, expr.ufl_free_indices))
+        return [each for index in np.ndindex(expr.ufl_shape) for each in _scalars(ufl.as_tensor(expr[index], free))]
+    return [expr[index] for index in np.ndindex(expr.ufl_shape)]
+
+
+class Walls:
+    """Where conditions meet, the later one holds. All is collective.
+
+    Attributes:
+        fixed: The owned degrees of freedom with Dirichlet values.
+    """
+
+    def __init__(self, assembler: Assembler, walls: Sequence[Wall | fem.DirichletBC]) -> None:
+        self._moving = [_Moving(assembler, wall) if isinstance(wall, Wall) else None for wall in walls]
+        self._conditions: list[fem.DirichletBC] = [
+            wall if moving is None else moving.condition for wall, moving in zip(walls, self._moving, strict=True)
+        ]
+        self._values = np.zeros_like(la.vector(assembler.V.dofmap.index_map, assembler.V.dofmap.index_map_bs).array)
+        for condition in self._conditions:
+            self._values[condition.dof_indices()[0]] = 1
+        self.fixed = np.flatnonzero(self._values[: assembler.size]).astype(np.int32)
+        self.formulas = [each for wall in walls if isinstance(wall, Wall) for each in _scalars(wall.value)]
+
+    def values(self, t: float) -> Array:
+        """At `fixed`."""
+        for condition, moving in zip(self._conditions, self._moving, strict=True):
+            if moving:
+                moving.move_to(t)
+            condition.set(self._values)
+        return self._values[self.fixed]
+
+
+class _Moving:
+    """A `Wall` as a condition of DOLFINx, whose Function is interpolated anew on the cells next to it."""
+
+    def __init__(self, assembler: Assembler, wall: Wall) -> None:
+        mesh, exterior = assembler.mesh, exterior_facets(assembler.mesh)
+        with together(mesh.comm):
+            facets = exterior if wall.where is None else chosen_facets(f"{wall.name}.where", mesh, wall.where)
+        facets = np.intersect1d(facets, exterior) if callable(wall.where) else facets
+        is_whole = not len(wall.space.component())
+        space = wall.space if is_whole else wall.space.collapse()[0]
+        dofs = fem.locate_dofs_topological(space if is_whole else (wall.space, space), mesh.topology.dim - 1, facets)
+        own = dofs if is_whole else dofs[1] // space.dofmap.bs
+        if not global_sum(mesh.comm, len(own)):
+            raise InputError(
+                f"{wall.name} holds no degree of freedom. Check its `where`. A discontinuous field has none on its "
+                "facets: name another with field=, or write the condition into F."
+            )
+        self._function, self._symbols = fem.Function(space), terminals(wall.value, Time)
+        self._cells = np.flatnonzero(np.isin(space.dofmap.list, own).any(axis=1)).astype(np.int32)
+        self._expression = assembler.expression(wall.value, space.element.interpolation_points)
+        self.condition = fem.dirichletbc(self._function, dofs, None if is_whole else wall.space)
+
+    def move_to(self, t: float) -> None:
+        set_time(self._symbols, t)
+        self._function.interpolate(self._expression, self._cells)
