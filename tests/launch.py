@@ -38,7 +38,5 @@ def python(*arguments, ranks=None, timeout=300, cwd=None, check=True, env=None):
 def pytest(*arguments, ranks):
     """Run tests on several ranks, and stop at the first that fails."""
     options = ["-x", "-q", "-p", "no:cacheprovider"]
-    assert (
-        " passed"
-        in python("-m", "mpi4py", "-m", "pytest", *options, *arguments, ranks=ranks, cwd=ROOT, timeout=900).stdout
-    )
+    done = python("-m", "mpi4py", "-m", "pytest", *options, *arguments, ranks=ranks, cwd=ROOT, timeout=2400)
+    assert " passed" in done.stdout

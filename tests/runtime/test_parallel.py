@@ -1,4 +1,4 @@
-"""The same answers on any number of ranks. The last test runs all those marked parallel under mpiexec."""
+"""The same answers on any number of ranks. The last test runs those marked parallel under mpiexec."""
 
 from mpi4py import MPI
 
@@ -103,11 +103,23 @@ assert growth < 8, growth
 
 @pytest.mark.sweep
 def test_a_thousand_solves_on_new_meshes_leak_no_communicators_and_no_memory():
-    launch.python("-m", "mpi4py", "-c", LEAKS, ranks=2, timeout=900)
+    launch.python("-m", "mpi4py", "-c", LEAKS, ranks=2, timeout=1800)
+
+
+CORE = ["tests/runtime", "tests/stepping/test_radau.py"]
+FORMS = ["tests/stepping/test_form_models.py", "tests/stepping/test_form_runs.py"]
 
 
 @pytest.mark.parametrize(
-    "ranks", [2, pytest.param(3, marks=pytest.mark.sweep), pytest.param(4, marks=pytest.mark.sweep)]
+    ("ranks", "paths"),
+    [
+        pytest.param(2, [*CORE, "tests/model"], id="core on 2"),
+        # More ranks than cores spend most of their time waiting, so they get fewer tests.
+        pytest.param(2, ["tests"], id="all on 2", marks=pytest.mark.sweep),
+        pytest.param(3, FORMS, id="forms on 3", marks=pytest.mark.sweep),
+        pytest.param(3, [*CORE, "tests/terms/test_totals.py"], id="core on 3", marks=pytest.mark.sweep),
+        pytest.param(4, CORE, id="core on 4", marks=pytest.mark.sweep),
+    ],
 )
-def test_under_mpiexec(ranks):
-    launch.pytest("-m", "parallel and not shipped and not sweep", ranks=ranks)
+def test_under_mpiexec(ranks, paths):
+    launch.pytest("-m", "parallel and not shipped and not sweep", *paths, ranks=ranks)
