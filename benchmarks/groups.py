@@ -13,6 +13,7 @@ from benchmarks.records import Case
 PLOT = release.ROOT / "docs" / "work-precision.png"
 ON_REQUEST = ("spot-whole",)  # it takes as long as most of the others together
 KERNELS = ("-exp(s - t)", "-1/(1 + t - s)", "-exp(-x(t - s))")
+OWN_LOOP = Side("a loop with CaputoDerivative and Alikhanov's scheme", "jobs.forms.own_loop")
 FIXED_ORDERS = ("multi-term", "tempered", "distributed")
 KINDS = ("wave", *FIXED_ORDERS, "variable", "singular memory")
 
@@ -42,6 +43,7 @@ def groups(*, quick: bool) -> dict[str, list[rows.Rows]]:
     pilot = replace(spot, cells=pick(128, 96), T=pick(0.1, 0.03))  # a coarser mesh would miss the spot
     against_spot = partial(rows.against, [RELEASE], spot, pick(1e-5, 3e-4), "a narrow spot, five turns", pilot=pilot)
     creep = Case(pick(64, 12), equation="creep", T=pick(1000.0, 30.0))
+    drop = Case(pick(128, 24), equation="Allen-Cahn", T=25.0)
     million, tenth = Case(pick(1000, 158)), Case(pick(316, 50))
     grids = {square: pick(2000, 200), cube: pick(500, 100), tiny: pick(5000, 500)}
     schemes = ("l1-linearized", "l1")
@@ -83,6 +85,10 @@ def groups(*, quick: bool) -> dict[str, list[rows.Rows]]:
             rows.against_newton_loop(
                 Case(pick(128, 16), equation="Fisher"), error, work_precision.ON_GRIDS["l1"], order=1.5, samples=15
             ),
+        ],
+        "forms": [
+            rows.against([OWN_LOOP], drop, error, "Allen-Cahn"),
+            rows.iterative_growth(replace(drop, cells=pick(316, 40)), replace(drop, cells=pick(100, 12)), 1e-3),
         ],
         "baseline": [
             rows.against_baseline(square, grids[square], samples=20),

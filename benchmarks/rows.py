@@ -178,6 +178,12 @@ def against_newton_loop(case: Case, error: float, l1: Side, *, order: float, sam
     yield Row(label, ratio(N * seconds, ours.seconds), details)
 
 
+def iterative_growth(large: Case, small: Case, rtol: float) -> Rows:
+    more, less = (call_afresh("jobs.forms.iteratively", case, rtol) for case in (large, small))
+    label = f"Allen-Cahn with solver='iterative', rtol {power(rtol)}: {large} / {small}"
+    yield Row(label, ratio(more.seconds, less.seconds), [f"larger: {counts(more)}", f"smaller: {counts(less)}"])
+
+
 def against_baseline(case: Case, N: int, about: str = "", *, samples: int, repeats: int = 1) -> Rows:
     runs = [call("jobs.baseline.both_sides", case, N, samples) for _ in range(repeats)]
     ours, by_solver = runs[0]

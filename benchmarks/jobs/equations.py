@@ -89,6 +89,27 @@ def space(cells: int, dimension: int) -> fem.FunctionSpace:
     return fem.functionspace(domain, ("Lagrange", 1))
 
 
+DROP_ORDER, _WIDTH = 0.5, 0.04
+
+
+def drop(V: fem.FunctionSpace) -> fem.Function:
+    u, middle = fem.Function(V), np.array([[0.5]] * V.mesh.topology.dim)
+    u.interpolate(lambda x: np.tanh((0.35 - np.linalg.norm(x[: len(middle)] - middle, axis=0)) / (2**0.5 * _WIDTH)))
+    return u
+
+
+def drop_residual(rate: Expr, u: Expr, v: Expr) -> ufl.Form:
+    """Of the Allen-Cahn equation."""
+    return ((rate + u**3 - u) * v + _WIDTH**2 * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
+
+
+def any_problem(case: Case) -> "kf.Problem | kf.FormProblem":
+    if case.equation != "Allen-Cahn":
+        return problem(case)
+    u = drop(space(case.cells, case.dimension))
+    return kf.FormProblem(drop_residual(kf.Dt(u, DROP_ORDER), u, ufl.TestFunction(u.function_space)), u)
+
+
 def problem(case: Case) -> kf.Problem:
     V, equation = space(case.cells, case.dimension), EQUATIONS[case.equation]
     x, b2 = ufl.SpatialCoordinate(V.mesh), equation.b2

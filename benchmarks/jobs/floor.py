@@ -15,6 +15,7 @@ from benchmarks.jobs.reference import Reference
 from benchmarks.records import Case
 from kirchfrac.solvers.linear import LinearSolver
 from kirchfrac.stepping.run import plan, started
+from kirchfrac.stepping.system import System
 
 _SAMPLES_PER_STEP = 8
 
@@ -41,6 +42,7 @@ def unit_costs(case: Case, tolerance: float) -> tuple[str, float, float, float]:
     """The preconditioner halfway through our run; and the seconds of a load, of building it, and of applying it."""
     with started(plan(problem(case), kf.Adaptive(case.T, rtol=tolerance))) as run:
         level, system = next(level for level in run if level.t >= case.T / 2), run.system
+        assert isinstance(system, System)
         preconditioner, residual = system.linear.ksp.getPC(), system.linear.free_part(system.load(level.t))
         return (
             preconditioner.getType(),

@@ -6,7 +6,7 @@ import numpy as np
 
 import kirchfrac as kf
 from benchmarks.jobs import reference as stored
-from benchmarks.jobs.equations import problem
+from benchmarks.jobs.equations import any_problem
 from benchmarks.jobs.meter import Meter
 from benchmarks.jobs.stepping import finish
 from benchmarks.records import Case, Run
@@ -20,7 +20,7 @@ _FIRST_FRACTIONS = np.append(np.geomspace(1e-6, 0.1, 30), _FRACTIONS)
 
 def _run(case: Case, times: kf.Adaptive, reference: Path | None, scheme: kf.Radau | None = None) -> Run:
     meter = Meter(case, reference)
-    with started(plan(problem(case), times, scheme=scheme)) as run:
+    with started(plan(any_problem(case), times, scheme=scheme)) as run:
         for level in run:
             meter.reached(level.t)
             if meter.wants_values and level.n:
@@ -36,7 +36,7 @@ def default(case: Case, tolerance: float, reference: Path | None = None) -> Run:
 
 
 def store_reference(case: Case, tol: float, folder: Path) -> None:
-    with started(plan(problem(case), kf.Adaptive(case.T, tol), scheme=kf.Radau(stored.DEGREE))) as run:
+    with started(plan(any_problem(case), kf.Adaptive(case.T, tol), scheme=kf.Radau(stored.DEGREE))) as run:
         stored.store(folder, ((level.t - level.step, level.t, level.at) for level in run if level.n))
 
 
