@@ -58,8 +58,8 @@ def marks(guides: Guides, points: Array) -> tuple[Indices, Indices, Array]:
 def _stops_or_reverses(values: Array, moves: np.ndarray, turns: tuple[Indices, ...]) -> np.ndarray:
     """A flat stretch counts only if it is one sample long, as at a peak halfway between two samples."""
     guide, line, index = turns
-    after = np.minimum(index + 2, moves.shape[-1] - 1)
-    return moves[guide, line, index] & (moves[guide, line, index + 1] | moves[guide, line, after])
+    before, into, out, after = (moves[guide, line, np.clip(index + k, 0, moves.shape[-1] - 1)] for k in range(-1, 3))
+    return (into & (out | after)) | (before & out)
 
 
 def _bisected(is_before: Callable[[Array, Array], np.ndarray], lower: Array, upper: Array, halvings: int) -> Array:
