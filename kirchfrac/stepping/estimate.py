@@ -125,9 +125,9 @@ class Curvature:
         self._system, self._field = system, field
         self._constant, self._derivative = scheme.truncation() if scheme.alpha <= 1 else (1.0, 2)
         if self._derivative == 3:
-            # Without memory these defects cancel over a swing of u. With it they shift the phase of every swing,
-            # and the memory's own lines through u add to them.
-            self._constant *= 6 if system.has_memory else 1 / 4
+            # Without memory these defects partly cancel over a swing of u; least so over a pulse, whose flanks take
+            # more steps than its top. With memory they shift the phase of every swing, and its own lines add to them.
+            self._constant *= 6 if system.has_memory else 1 / 3
         self._second = self._new_second = np.empty((0, system.assembler.size))  # step^2 u'' of the last step, if known
 
     def __call__(self, last: Level, level: Level, lasts: float, *, is_restart: bool) -> float:
