@@ -17,7 +17,7 @@ from kirchfrac.fractional.arrays import Array
 from kirchfrac.model.coordinates import radial_weight
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.runtime.stats import Stats, timed
-from kirchfrac.symbolic.compilable import check_compilable
+from kirchfrac.symbolic.compilable import check_compilable, with_products
 from kirchfrac.symbolic.size import room_to_recurse, shallow
 from kirchfrac.symbolic.symbols import Expr
 
@@ -160,7 +160,7 @@ class Assembler(ExitStack):
 
 def _compilable(expr: Expr) -> Expr:
     check_compilable(expr)
-    return shallow(expr)
+    return shallow(with_products(expr))
 
 
 def dof_points(V: fem.FunctionSpace) -> Array:

@@ -1,4 +1,7 @@
-"""Where compiled forms would not mean what UFL says: whole numbers, and Bessel functions."""
+"""Where compiled forms would not mean what UFL says, or be slow: whole numbers, powers and Bessel functions."""
+
+import functools
+import operator
 
 from ufl import classes
 
@@ -16,6 +19,18 @@ def with_floats(expr: Expr) -> Expr:
             operands[1] = old[1]  # UFL reads the degree of a polynomial off it
         is_whole = isinstance(node, classes.IntValue)
         new[node] = classes.FloatValue(node.value()) if is_whole else with_operands(node, operands)
+    return new[expr]
+
+
+def with_products(expr: Expr) -> Expr:
+    """Small whole powers multiplied out. FFCx would call pow, which can take longer than the rest of a cell."""
+    new: dict[Expr, Expr] = {}
+    for node, old in operands_first(expr):
+        operands = [new[operand] for operand in old]
+        if isinstance(node, classes.Power) and isinstance(old[1], classes.IntValue) and 2 < old[1].value() <= 8:
+            new[node] = functools.reduce(operator.mul, operands[:1] * old[1].value())
+        else:
+            new[node] = with_operands(node, operands)
     return new[expr]
 
 
