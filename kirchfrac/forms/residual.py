@@ -34,6 +34,7 @@ class CompiledResidual:
 
     Attributes:
         is_linear: Whether the Jacobians are the same for any u.
+        depends_on_time: Whether the form holds t.
     """
 
     def __init__(self, assembler: Assembler, residual: Residual) -> None:
@@ -43,11 +44,14 @@ class CompiledResidual:
         jacobians = [
             expand_derivatives(ufl.derivative(residual.form, each, assembler.trial)) for each in self._functions
         ]
-        self.is_linear = not any(set(self._functions) & set(jacobian.coefficients()) for jacobian in jacobians)
+        holds_unknown = [bool(set(self._functions) & set(jacobian.coefficients())) for jacobian in jacobians]
+        holds_time = [any(isinstance(each, Time) for each in jacobian.constants()) for jacobian in jacobians]
+        self.is_linear, self._varies = not any(holds_unknown), np.logical_or(holds_unknown, holds_time)
         self._jacobians = [None if jacobian.empty() else assembler.form(jacobian) for jacobian in jacobians]
         self._symbols = [constant for constant in residual.form.constants() if isinstance(constant, Time)]
+        self.depends_on_time = bool(self._symbols)
         self._used = [function in residual.form.coefficients() for function in self._functions]
-        self._places: list[list[PETSc.Mat | None]] = []
+        self._matrices: dict[tuple[int, int], PETSc.Mat] = {}
 
     def _move_to(self, point: Point) -> None:
         set_time(self._symbols, point.t)
@@ -59,14 +63,23 @@ class CompiledResidual:
         self._move_to(point)
         return self._assembler.vector(self._form)
 
-    def jacobians(self, point: Point, place: int) -> list[PETSc.Mat | None]:
-        """By u, and by each derivative; None where that is zero. They overwrite the last ones in `place`."""
-        assembler = self._assembler
-        while place >= len(self._places):
-            self._places.append([form and assembler.keep(fem_petsc.create_matrix(form)) for form in self._jacobians])
-        self._move_to(point)
-        pairs = zip(self._jacobians, self._places[place], strict=True)
-        return [None if form is None else assembler.matrix(form, into=matrix) for form, matrix in pairs]
+    def jacobians(self, points: Sequence[Point]) -> list[list[PETSc.Mat | None]]:
+        """At each point: by u, and by each derivative; None where that is zero. They overwrite the last ones."""
+        found: list[list[PETSc.Mat | None]] = [[] for _ in points]
+        for place, point in enumerate(points):
+            self._move_to(point)
+            for k, (form, varies) in enumerate(zip(self._jacobians, self._varies, strict=True)):
+                if place and not varies:
+                    found[place].append(found[0][k])
+                else:
+                    found[place].append(form and self._assembler.matrix(form, into=self._matrix(place, k)))
+        return found
+
+    def _matrix(self, place: int, k: int) -> PETSc.Mat:
+        if (place, k) not in self._matrices:
+            new = self._matrices[0, k].duplicate() if place else fem_petsc.create_matrix(self._jacobians[k])
+            self._matrices[place, k] = self._assembler.keep(new)
+        return self._matrices[place, k]
 
     def formulas(self) -> list[Expr]:
         """The largest scalar parts of the form that depend on t, but on no unknown."""

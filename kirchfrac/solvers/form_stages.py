@@ -7,6 +7,8 @@ With A the Jacobian by u and B[k] that by the k-th derivative, the correction d 
 GMRES solves that with one real matrix of a stage's size, P = A + sum_k gammas[k] B[k], where gammas[k] is a typical
 eigenvalue of leads[k]. The preconditioner is inv(P) K inv(P), and K is J with gammas[k]^2 inv(leads[k]) for leads[k].
 It is exact where either A or B dominates, as in the blended methods of Brugnano and Magherini.
+
+The loads of the stages are nearly alike, so P is solved only for their leading combinations.
 """
 
 import math
@@ -85,8 +87,7 @@ class FormSolver:
     def linearise(self, points: Sequence[Point], gammas: Array) -> None:
         """P takes the Jacobians of the middle one."""
         self.forget()
-        jacobians = [self._residual.jacobians(point, place) for place, point in enumerate(points)]
-        self._factorise(jacobians, gammas)
+        self._factorise(self._residual.jacobians(points), gammas)
 
     def forget(self) -> None:
         """The Jacobians."""
@@ -103,7 +104,7 @@ class FormSolver:
         """The changes. `allowed` is the error that may be left in each field, or zero."""
         newton = _Newton(self, equation, allowed)
         try:
-            first = equation.guess - newton.correction(equation.guess)[0]
+            first = equation.guess - newton.correction(equation.guess, is_first=True)[0]
             starts = [first] if allowed.any() else [first, equation.guess]  # a shorter step is cheaper than a search
             by_snes(newton.correction, starts, TOLERANCE, self._assembler, self._options)
         except (SolveError, FloatingPointError):
@@ -113,25 +114,46 @@ class FormSolver:
 
     def _sizes(self, rows: Array) -> Array:
         """Roughly, of each field."""
-        squares = np.bincount(self._field, (rows**2).mean(axis=0) * self._shares, len(self._parts))
+        entries = np.einsum("ij,ij,j->j", rows, rows, self._shares) / len(rows)
+        squares = np.bincount(self._field, entries, len(self._parts)) if len(self._parts) > 1 else [entries.sum()]
         return np.sqrt(global_sum(self._assembler.comm, squares))
 
     def _times(self, leads: Sequence[Array], rows: Array) -> Array:
         """J, with these leads."""
-        products = np.zeros(rows.shape)
-        for k, mixed in enumerate([rows, *(lead @ rows for lead in leads)]):
+        return self._applied([rows, *(lead @ rows for lead in leads)])
+
+    def _applied(self, arguments: Sequence[Array] | Array) -> Array:
+        """The Jacobians times changes in u and in each derivative, by stage."""
+        products = np.zeros((rows := arguments[0]).shape)
+        for k, mixed in enumerate(arguments):
             for stage, row in enumerate(mixed):
                 matrix = self._jacobians[stage if len(self._jacobians) == len(rows) else len(self._jacobians) // 2][k]
                 if matrix is not None:
                     products[stage] += self._assembler.times(matrix, row)
         return products
 
-    def _preconditioned(self, inverses: Sequence[Array], loads: Array) -> Array:
-        once = np.array([self.one_stage(load) for load in loads])
+    def _preconditioned(self, inverses: Sequence[Array], loads: Array, accuracy: float) -> Array:
         if len(loads) == 1:
-            return once
+            return self.one_stage(loads[0])[None]
         mirrored = [gamma**2 * inverse for gamma, inverse in zip(self._gammas, inverses, strict=True)]
-        return np.array([self.one_stage(load) for load in self._times(mirrored, once)])
+        return self._responses(self._times(mirrored, self._responses(loads, accuracy)), accuracy)
+
+    def _responses(self, loads: Array, accuracy: float) -> Array:
+        """inv(P) times each row, to a relative `accuracy` in every field."""
+        loads[:, self.one_stage.fixed] = 0
+        by_field = [loads] if len(self._parts) == 1 else [loads[:, part.dofs] for part in self._parts]
+        grams = global_sum(self._assembler.comm, [rows @ rows.T for rows in by_field])
+        traces = np.trace(grams, axis1=1, axis2=2)
+        if not np.isfinite(traces).all() or ((traces > 0) & (traces < 1e-250)).any() or not traces.any():
+            return np.array([self.one_stage(load) for load in loads])  # the squares are out of range
+        mixtures = np.linalg.eigh(np.tensordot(1 / traces[traces > 0], grams[traces > 0], 1))[1].T[::-1]
+        found, largest = [], np.zeros(len(self._parts))
+        for mixture in mixtures:
+            found.append(self.one_stage(mixture @ loads))
+            largest = np.maximum(largest, sizes := self._sizes(found[-1][None]))
+            if (sizes <= accuracy * largest).all():
+                break
+        return mixtures[: len(found)].T @ np.array(found)
 
 
 class _Newton:
@@ -150,15 +172,19 @@ class _Newton:
         self._progress, self._noise = 0.0, np.empty(0)
         self.change = equation.guess
 
-    def correction(self, change: Array) -> tuple[Array, Array]:
+    def correction(self, change: Array, *, is_first: bool = False) -> tuple[Array, Array]:
         solver, points = self._solver, self._equation.points(change)
-        residual = np.array([solver._residual(point) for point in points])
+        is_alike = is_first and not solver._residual.depends_on_time and len(points) > 1
+        residual = np.array([solver._residual(point) for point in (points[-1:] if is_alike else points)])
         if global_sum(solver._assembler.comm, not np.isfinite(residual).all()):
             raise SolveError("F is not finite at the values that u takes. Check its formulas, and that t is given.")
         if not solver._jacobians or self._progress > _POOR_PROGRESS:
             self._relinearise(points)
         elif np.abs(np.log(self._gammas / solver._gammas)).max() > math.log(_MOST_DRIFT):
             solver._factorise(solver._jacobians, self._gammas)
+        if is_alike:  # for a first guess, the Jacobians tell the other stages' residuals well enough
+            arguments = np.array([[point.u, *point.derivatives] for point in points]).swapaxes(0, 1)
+            residual = residual + solver._applied(arguments - arguments[:, -1:])
         found, weights = self._solved(change, residual)
         size = self._norm(found * weights)
         self._progress = 0.0 if self._last is None else size / (self._norm(self._last * weights) or math.inf)
@@ -180,17 +206,19 @@ class _Newton:
 
     def _solved(self, change: Array, residual: Array) -> tuple[Array, Array]:
         solver, leads = self._solver, self._equation.leads
-        rough = solver._preconditioned(self._inverses, residual)
+        rough = solver._preconditioned(self._inverses, residual.copy(), accuracy := 3 * self._reduction)
         weights = self._weights(change, change - rough)
         if not math.isfinite(size := self._norm(rough * weights)):
             raise FloatingPointError
-        if size < TOLERANCE / 10:
+        if size < TOLERANCE:
             return rough, weights
 
         def operator(rows: Array) -> Array:
-            return solver._preconditioned(self._inverses, solver._times(leads, rows / weights)) * weights
+            return solver._preconditioned(self._inverses, solver._times(leads, rows / weights), accuracy) * weights
 
-        return _by_gmres(operator, rough * weights, self._reduction, solver._assembler) / weights, weights
+        found = _by_gmres(operator, rough * weights, self._reduction, solver._assembler) / weights
+        # Far from the root, `rough` may be huge, and against its size any correction would look small.
+        return found, self._weights(change, change - found)
 
     def _weights(self, *changes: Array) -> Array:
         """With which the error that may be left has the norm TOLERANCE."""
@@ -201,7 +229,7 @@ class _Newton:
             shaken = solver._times([0 * each for each in terms], (start + changes[-1][-1:]) * solver._signs)
             shaken = np.abs(shaken) + np.abs(solver._times(terms, changes[-1][-1:] * solver._signs))
             self._noise = 1e-14 * solver._sizes(solver.one_stage(shaken[0] * solver._signs)[None])
-        relative = np.clip(np.where(allowed > 0, allowed / (sizes + 1e-300), 0).max(), TOLERANCE, 1e-3)
+        relative = np.clip(np.where(allowed > 0, allowed / (sizes + 1e-300), 0).max(), TOLERANCE, 1e-4)
         accuracies = np.maximum(
             np.where(allowed > 0, allowed, relative * sizes), np.maximum(self._noise, 1e-14 * sizes)
         )
@@ -227,7 +255,7 @@ def _by_gmres(operator: Callable[[Array], Array], right: Array, reduction: float
         ksp.setOperators(matrix)
         ksp.setType("gmres")
         ksp.getPC().setType("none")
-        ksp.setTolerances(rtol=reduction, atol=TOLERANCE / 20, max_it=_MOST_ITERATIONS)
+        ksp.setTolerances(rtol=reduction, atol=TOLERANCE / 3, max_it=_MOST_ITERATIONS)
         ksp.solve(load, found)
         if failures:
             raise failures[0]

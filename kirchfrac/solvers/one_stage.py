@@ -15,7 +15,7 @@ from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.solvers.options import SolverOptions, reason_name
 
 _WITH_PIVOTS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-_PLAIN_LU = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+_PLAIN_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
 _GATHERED = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in _WITH_PIVOTS.items()}
 _LARGEST_TO_GATHER = 10_000  # unknowns: below that, a distributed factor does little but wait for messages
 _MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01}
@@ -28,10 +28,11 @@ class OneStageSolver:
     def __init__(
         self, assembler: Assembler, parts: Sequence[Part], fixed: Indices, options: SolverOptions, *, is_direct: bool
     ) -> None:
-        self._assembler, self._parts, self._fixed, self._options = assembler, parts, fixed, options
+        self._assembler, self._parts, self.fixed, self._options = assembler, parts, fixed, options
         self._is_direct = is_direct
         self._ksp: PETSc.KSP | None = None
         self._matrix: PETSc.Mat | None = None
+        self._chosen: dict[str, Any] = {}
         assembler.callback(self._release)
 
     def _release(self) -> None:
@@ -42,9 +43,13 @@ class OneStageSolver:
 
     def build(self, like: PETSc.Mat, terms: Sequence[tuple[float, PETSc.Mat | None]]) -> None:
         """For the sum of the `terms`, on a pattern that holds that of `like`."""
-        self._release()
         assembler = self._assembler
-        self._matrix = matrix = like.duplicate()
+        if self._matrix and self._chosen is _PLAIN_LU:  # its ordering and the pattern of its factors still serve
+            self._matrix.zeroEntries()
+        else:
+            self._release()
+            self._matrix = like.duplicate()
+        matrix = self._matrix
         for weight, term in terms:
             if term is not None:
                 matrix.axpy(weight, term, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
@@ -54,18 +59,20 @@ class OneStageSolver:
         is_empty = [not global_sum(assembler.comm, np.count_nonzero(diagonal[part.dofs])) for part in self._parts]
         # PETSc judges pivots by their absolute size.
         self._scale = float(assembler.comm.allreduce(np.abs(diagonal).max(initial=0), max) or size or 1)
-        diagonal[self._fixed] = np.where(diagonal[self._fixed], diagonal[self._fixed], self._scale)
+        diagonal[self.fixed] = np.where(diagonal[self.fixed], diagonal[self.fixed], self._scale)
         matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        matrix.zeroRowsColumns((self._fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType))
+        matrix.zeroRowsColumns((self.fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType))
         assembler.call(lambda x, _: matrix.setDiagonal(x), diagonal)
         matrix.scale(1 / self._scale)
 
-        self._ksp = ksp = PETSc.KSP().create(assembler.comm)
+        chosen = self._defaults(is_empty, has_zeros=bool(global_sum(assembler.comm, not diagonal.all())))
+        if self._ksp and (chosen is not self._chosen or self._ksp.getPC().getFailedReason()):
+            self._ksp.destroy()
+        self._ksp = ksp = self._ksp or PETSc.KSP().create(assembler.comm)
+        self._chosen = chosen
         ksp.setOptionsPrefix(self._options.prefix)
         ksp.setOperators(matrix)
-        with self._options.applied(
-            self._defaults(is_empty, has_zeros=bool(global_sum(assembler.comm, not diagonal.all())))
-        ):
+        with self._options.applied(chosen):
             ksp.setFromOptions()
             ksp.setErrorIfNotConverged(False)
             self._describe_fields(matrix, ksp.getPC(), is_empty)
@@ -83,7 +90,7 @@ class OneStageSolver:
                 is_small = global_sum(assembler.comm, assembler.size) <= _LARGEST_TO_GATHER
                 return {"ksp_type": "preonly"} | (_GATHERED if is_small else _WITH_PIVOTS)
             is_plain = count == 1 and not has_zeros and assembler.mesh.topology.dim < 3
-            return {"ksp_type": "preonly"} | (_PLAIN_LU if is_plain else _WITH_PIVOTS)
+            return _PLAIN_LU if is_plain else {"ksp_type": "preonly"} | _WITH_PIVOTS
         if count == 1:
             return {"ksp_type": "preonly"} | _MULTIGRID
         is_saddle = any(is_empty)
@@ -122,7 +129,7 @@ class OneStageSolver:
         assembler, ksp = self._assembler, self._ksp
         assert ksp is not None
         load = load / self._scale
-        load[self._fixed] = 0
+        load[self.fixed] = 0
         found = assembler.call(ksp.solve, load, np.zeros(assembler.size))
         assembler.stats.linear_solves += 1
         assembler.stats.linear_iterations += ksp.its
@@ -132,7 +139,7 @@ class OneStageSolver:
                 f"KSP {ksp.getType()} with {ksp.getPC().getType()} stopped after {ksp.its} iterations ({reason}). The "
                 "system may be singular here; or try solver='direct', or other petsc_options."
             )
-        found[self._fixed] = 0
+        found[self.fixed] = 0
         return found
 
     def check_regular(self) -> None:

@@ -179,6 +179,21 @@ def test_cahn_hilliard_keeps_its_mass_and_grows_as_theory_says(alpha):
     assert np.ptp(masses) < 1e-8 and left - right > 1.7
 
 
+@pytest.mark.parametrize("step", [1.5, 3.0, 6.0])
+def test_newtons_method_does_not_call_its_own_divergence_a_root(step):
+    V, _ = space(12)
+    w = fem.Function(W := mixed(V.mesh, ("Lagrange", 3), ("Lagrange", 3)))
+    w.sub(0).interpolate(lambda p: 0.2 + 0.03 * np.cos(np.pi * p[0]))
+    (c, mu), (v, q) = ufl.split(w), ufl.TestFunctions(W)
+    F = (kf.Dt(c) * v + dot(grad(mu), grad(v)) + (mu - c**3 + c) * q - 0.03 * dot(grad(c), grad(q))) * dx
+    try:
+        result = kf.solve(kf.FormProblem(F, w), np.array([0, step]), scheme=kf.Radau(8))
+    except kf.SolveError as error:
+        assert "too long" in str(error) or "not finite" in str(error)
+    else:
+        assert np.abs(result.u.sub(0).collapse().x.array).max() < 2
+
+
 def test_a_wave_with_a_rate_on_a_discontinuous_space():
     """By interior penalties, with the boundary values in the form too."""
     line, (x,) = space(5)
