@@ -32,8 +32,8 @@ def stacked(vectors: Sequence[Array]) -> Array:
 class Stack:
     """Vectors of one length, stored as the rows of a matrix so that BLAS can combine them."""
 
-    def __init__(self, length: int, capacity: int = 8) -> None:
-        self._store = np.empty((capacity, length))
+    def __init__(self, length: int, capacity: int = 128) -> None:
+        self._store = np.empty((capacity, length))  # pages that are never written cost nothing
         self._count = 0
 
     def __len__(self) -> int:
@@ -65,7 +65,6 @@ class Stack:
 
     def _reserve(self, count: int) -> None:
         if count > len(self._store):
-            # Pages that are never written cost nothing, so doubling is cheap.
             larger = np.empty((2 * count, self._store.shape[1]))
             larger[: self._count] = self.rows
             self._store = larger

@@ -72,7 +72,7 @@ class History:
         self._restrictions = legendre.analysis(p) @ legendre.values(np.outer(self._nodes, legendre.gauss(p)[0]), p)
         self._modes = Exponentials(np.empty(0), np.empty(0))
         # The modes come first, then the slopes of one step that they already cover, then those of the recent steps.
-        self._stack = Stack(length, capacity=128)
+        self._stack = Stack(length)
         self._stack.extend(np.zeros((p, length)))
         self._times = np.zeros(2)  # the start of the first of those steps, and the end of each: t* is times[1]
         self._fold_at = self._block = _BLOCK // p

@@ -23,7 +23,7 @@ class TrapezoidRule:
         self._merged = merged
         if merged.kernels.window:
             merged.stop("it jumps or kinks in t - s")
-        self._stack = Stack(len(initial), capacity=2 * BLOCK)
+        self._stack = Stack(len(initial))
         self._times, self._weights = np.empty(0), np.empty(0)  # of the recent rows
 
     @property

@@ -61,7 +61,7 @@ class ProductRule:
         self._shares_ends = len(nodes) == 1
         self._basis = legendre.Lagrange(np.array([0.0, 1.0]) if self._shares_ends else nodes)
         self._at_gauss_nodes = self._basis(legendre.gauss(panels.NODES)[0])
-        self._stack = Stack(len(initial), capacity=2 * BLOCK)
+        self._stack = Stack(len(initial))
         self._stack.extend(initial[None][: self._shares_ends])
         self._edges = np.zeros(1)  # of the pieces that are not merged
         self._merge_at = BLOCK

@@ -66,7 +66,7 @@ class GalerkinSolver:
         self._mean_stiffness = Operator(operators.stiffness, is_symmetric=True)
         self._inverse_masses = 1 / assembler.diagonal(operators.capacity)
         if operators.is_floating:  # then the content of u is kept however rough the solves are
-            self._subspace.add(np.ones((1, assembler.size)), np.empty((0, assembler.size)))
+            self._subspace.add(np.ones((1, assembler.size)), [np.empty((0, assembler.size))])
 
     def solve(self, equation: StepEquation, m: Array, *, frozen: bool, allowed: float = 0.0) -> StepSolution:
         """With the coefficients `m` if they are `frozen`, or else with those near them that agree.
@@ -146,10 +146,15 @@ class GalerkinSolver:
     def _sum(self) -> PETSc.Mat:
         return self._assembler.keep(self._operators.mass.duplicate())
 
-    def _projected(self, state: "_Iterate", loads: Array, directions: Array | None) -> tuple[Array, ReducedMatrix]:
+    def _projected(
+        self, state: "_Iterate", loads: list[Array], directions: Array | None
+    ) -> tuple[Array, ReducedMatrix]:
         """The amplitudes of the loads, and the step's matrix, in the space with the new directions."""
         space, (lead, relief, others) = self._subspace, state.matrices
-        amplitudes = space.amplitudes(loads) if directions is None else space.add(directions, loads)
+        if directions is None:
+            amplitudes = space.amplitudes(loads[0] if len(loads) == 1 else np.concatenate(loads))
+        else:
+            amplitudes = space.add(directions, loads)
         matrices = space.reduced([coupling.operator for coupling in others])
         reduced = [(coupling.weights, matrix) for coupling, matrix in zip(others, matrices, strict=True)]
         diffusion = None
@@ -160,7 +165,7 @@ class GalerkinSolver:
 
     def _reduced_solve(self, state: "_Iterate", residual: Array, directions: Array | None, m: Array) -> Array:
         """The best correction in the subspace."""
-        pull, matrix = self._projected(state, residual, directions)
+        pull, matrix = self._projected(state, [residual], directions)
         return matrix.inverse(m)(pull)
 
     def _agreeing_solve(
@@ -171,7 +176,7 @@ class GalerkinSolver:
         is_plain = operators.gradient is operators.stiffness
         gradient_u = state.stiffness_u if is_plain else state.products(operators.gradient)
         # The residual is projected whole: its two parts nearly cancel.
-        loads = np.concatenate([residual, state.stiffness_u] if is_plain else [residual, state.stiffness_u, gradient_u])
+        loads = [residual, state.stiffness_u] if is_plain else [residual, state.stiffness_u, gradient_u]
         parts, matrix = self._projected(state, loads, directions)
         before = global_sum(self._assembler.comm, [u @ row for u, row in zip(state.u, gradient_u, strict=True)])
         if not math.isfinite(parts.sum() + before.sum()):
@@ -275,9 +280,11 @@ class _Iterate:
             self._rows = self.equation.start + self.change
             self.u = list(self._rows)
         self.stiffness_u = self._diffused()
-        self.force -= assembler.products(self._operators.capacity, np.dot(lead, correction))
         if self._has_relief:
             self.force += np.dot(relief, self.stiffness_u - before)
+        del before
+        for force, row in zip(self.force, np.dot(lead, correction), strict=True):
+            force -= assembler.times(self._operators.capacity, row)
         for operator, weights, *_ in self._others:
             stages = np.flatnonzero(weights.any(axis=1))
             for stage, row in zip(stages, np.dot(weights[stages], correction), strict=True):

@@ -36,7 +36,7 @@ class Subspace:
 
     def __init__(self, operators: Operators, capacity: int) -> None:
         self._operators, self._assembler, self.capacity = operators, operators.assembler, capacity
-        self._basis = Stack(operators.assembler.size, capacity=capacity)
+        self._basis = Stack(operators.assembler.size)
         self._mass, self._stiffness = np.empty((0, 0)), np.empty((0, 0))
         # Other operators in the basis, perhaps without its latest vectors; and in the modes.
         self._projections: WeakKeyDictionary[Operator, Array] = WeakKeyDictionary()
@@ -71,8 +71,8 @@ class Subspace:
             self._in_modes.update({each: self.modes.T @ self._projections[each] @ self.modes for each in new})
         return [self._in_modes[operator] for operator in operators]
 
-    def add(self, vectors: Array, loads: Array) -> Array:
-        """Take in what the `vectors` have of new. Returns the `amplitudes` of the `loads`, from the same pass."""
+    def add(self, vectors: Array, loads: Sequence[Array]) -> Array:
+        """Take in what is new in the `vectors`. The same pass gives the `amplitudes` of all rows of the `loads`."""
         assembler, operators = self._assembler, self._operators
         if len(self._basis) + len(vectors) > self.capacity:
             self._shrink(min(3 * self.capacity // 4, self.capacity - len(vectors)))
@@ -84,10 +84,10 @@ class Subspace:
         for _ in range(4):
             if not (new := len(vectors)):
                 break
-            rows = np.empty((2 * new + len(loads), assembler.size))
+            rows = np.empty((2 * new + sum(map(len, loads)), assembler.size))
             assembler.products(operators.capacity, vectors, out=rows[:new])
             assembler.products(operators.stiffness, vectors, out=rows[new : 2 * new])
-            rows[2 * new :] = loads
+            np.concatenate(loads, out=rows[2 * new :])
             sums = global_sum(assembler.comm, np.hstack([rows @ self.basis.T, rows @ vectors.T]))
 
             overlaps, sizes = sums[:new, :old] @ self.modes, np.sqrt(np.diagonal(sums[:new], old))
@@ -108,7 +108,7 @@ class Subspace:
             vectors = mixtures @ (vectors - inside @ self.basis)
             if shares.max() > 1e-8:  # else all lie nearly in the space, and what is outside shows in the next pass
                 vectors = vectors[shares > 1e-12]
-        return self.amplitudes(loads)  # nothing but round-off lies outside
+        return self.amplitudes(np.concatenate(loads))  # nothing but round-off lies outside
 
     def _diagonalise(self) -> None:
         eigenvalues, self.modes, failure = dsygvd(self._stiffness, self._mass)

@@ -86,6 +86,7 @@ class Run:
             stats.steps += 1
             stats.stored_vectors = max(stats.stored_vectors, evolution.stored_vectors)
             self._watch(attempt)
+            del attempt  # or its vectors would stay through the next step
         self.plan.solver_options.warn_of_unused(self.system.assembler.comm)
 
     def outputs_within(self) -> tuple[float, ...]:
