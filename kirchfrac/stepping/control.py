@@ -113,6 +113,7 @@ class AdaptiveControl:
                     break
                 self._step = self._on_lattice(step * self._shortening(ratio, step, refused, is_restart))
                 refused = ratio, step
+                del attempt  # it holds some forty vectors
             stats.rejected_steps += 1
         self._largest, self._reached = np.maximum(self._largest, size), np.maximum(self._reached, size)
         self._plan_next(attempt, ratio, size, is_restart=is_restart, was_refused=bool(refused or failures))
@@ -286,12 +287,12 @@ class AdaptiveControl:
                 rough = scout(tol)
                 evolution = rough._evolution
                 while (
-                    (rough._largest < 4 * tol)[is_sought].any()
+                    (rough._largest < 5 * tol)[is_sought].any()
                     and evolution.level.t < T
                     and evolution.level.n < _SCOUT_STEPS
                 ):
                     evolution.accept(rough._accepted()[0])
-                found = np.maximum(rough._largest - 2 * tol, 0.0)
+                found = np.maximum(rough._largest - 3 * tol, 0.0)  # its error may reach three times tol
                 if (found > tol / 2)[is_sought].all():
                     break
                 guess = np.where(guess > 0, np.maximum(rough._largest, tol / 100), 0.0)

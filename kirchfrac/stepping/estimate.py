@@ -51,13 +51,13 @@ def estimate_for(system: Discretisation, field: Field, scheme: Scheme) -> Estima
 class TopCoefficient:
     """For several stages: the highest Legendre coefficient of u on the step, which exceeds what is left out."""
 
-    most_growth = 10.0
-
     def __init__(self, system: Discretisation, field: Field, scheme: Scheme) -> None:
         self._system, self._field, self.order = system, field, float(p := len(scheme.nodes))
+        self.most_growth = 10.0 if scheme.alpha > 1 else 20.0  # a step far too long for a swing can look smooth
         self._scales = 1 / (4 * np.arange(p) + 2)[-5:]  # from the last slopes to the last coefficients of u
         self._fractional_part = min(system.order.fractional_part * (10 if scheme.alpha > 1 else 1), 1)
-        self._at_restart = max(_miss_of_a_power(scheme), 2.0)  # the latter holds for a jump
+        # A jump gives 2. The miss is exact, so it is doubled to leave the margin that the other steps have.
+        self._at_restart = 2 * max(_miss_of_a_power(scheme), 2.0)
 
     def __call__(self, last: Level, level: Level, lasts: float, *, is_restart: bool) -> float:
         system = self._system

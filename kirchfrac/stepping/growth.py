@@ -15,7 +15,7 @@ import numpy as np
 
 from kirchfrac.fractional.arrays import Array
 
-_AIM = 0.5  # of the tolerance
+_AIM = 0.4  # of the tolerance
 _FACTORS = 2 ** (np.arange(-27, 41) / 8)
 
 
@@ -27,7 +27,7 @@ def growth(
     `latest` and `before` are the length of a step, and its error against the tolerance.
     """
     step, error = latest
-    power, stretch = order / 2 if step > age / 2 else order, -math.log1p(-min(step / age, 1 - 1e-9))
+    power, stretch = 1.0 if step > age / 2 else order, -math.log1p(-min(step / age, 1 - 1e-9))
     if before:
         rise = math.log(error / before[1]) - order * (_log_decay(age, step) - _log_decay(age - step, before[0]))
         power = min(max(float(rise) / stretch, order / 2 if is_wary else 0.5), order * (1 + math.log(2) / stretch))
