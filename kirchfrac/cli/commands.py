@@ -12,12 +12,12 @@ from kirchfrac.case.schema import validated
 from kirchfrac.case.size import job_size
 from kirchfrac.cli.doctor import examine
 from kirchfrac.cli.paper import print_tables
-from kirchfrac.cli.progress import Progress
 from kirchfrac.errors import InputError
 from kirchfrac.forms.probes import Probes
 from kirchfrac.io.results.frame_times import chosen_frame_times
 from kirchfrac.runtime.installation import check_launcher
 from kirchfrac.runtime.parallel import on_rank_0
+from kirchfrac.runtime.progress import Progress
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.run import plan, started
 

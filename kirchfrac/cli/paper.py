@@ -6,8 +6,8 @@ from itertools import count, groupby, pairwise
 
 from mpi4py import MPI
 
-from kirchfrac.cli.progress import Progress
 from kirchfrac.runtime.parallel import together
+from kirchfrac.runtime.progress import Progress
 from kirchfrac.verification.tables import SPACE_TABLES, Entry, Errors, Job, entries, run_job
 
 _NORMS = {"l2": "L2", "h1": "H1"}
