@@ -17,7 +17,7 @@ from kirchfrac.fractional.arrays import Array
 from kirchfrac.model.coordinates import radial_weight
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.runtime.stats import Stats, timed
-from kirchfrac.symbolic.compilable import check_compilable, with_products
+from kirchfrac.symbolic.compilable import check_compilable, with_numbers_lifted, with_products
 from kirchfrac.symbolic.size import room_to_recurse, shallow
 from kirchfrac.symbolic.symbols import Expr
 
@@ -65,11 +65,16 @@ class Assembler(ExitStack):
             options["form_compiler_options"] = dict(self._form_compiler_options)
             return compiled(self.comm, lambda: compiler(*arguments, jit_options=self.jit_options, **options))
 
+    def _compilable(self, expr: Expr) -> Expr:
+        check_compilable(expr)
+        with room_to_recurse():
+            return shallow(with_numbers_lifted(with_products(expr), self.mesh))
+
     def form(self, form: ufl.Form) -> fem.Form:
-        return self._compile(fem.form, map_integrands(lambda each: _compilable(each * self.weight), form))
+        return self._compile(fem.form, map_integrands(lambda each: self._compilable(each * self.weight), form))
 
     def expression(self, expr: Expr, points: Array) -> fem.Expression:
-        expr = _compilable(expr)
+        expr = self._compilable(expr)
         with room_to_recurse():
             has_mesh = ufl.domain.extract_domains(expand_derivatives(expr))
         if not has_mesh:  # DOLFINx evaluates nothing without one, and a product with zero would lose it again
@@ -156,11 +161,6 @@ class Assembler(ExitStack):
 
     def dot(self, x: Array, y: Array) -> float:
         return float(global_sum(self.comm, x @ y))
-
-
-def _compilable(expr: Expr) -> Expr:
-    check_compilable(expr)
-    return shallow(with_products(expr))
 
 
 def dof_points(V: fem.FunctionSpace) -> Array:

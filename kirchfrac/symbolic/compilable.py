@@ -1,8 +1,11 @@
-"""Where compiled forms would not mean what UFL says, or be slow: whole numbers, powers and Bessel functions."""
+"""Preparing expressions for FFCx, so that they mean what UFL says, run fast and are compiled seldom."""
 
 import functools
 import operator
 
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl import classes
 
 from kirchfrac.errors import InputError
@@ -31,6 +34,29 @@ def with_products(expr: Expr) -> Expr:
             new[node] = functools.reduce(operator.mul, operands[:1] * old[1].value())
         else:
             new[node] = with_operands(node, operands)
+    return new[expr]
+
+
+def with_numbers_lifted(expr: Expr, mesh: Mesh) -> Expr:
+    """With its numbers as the entries of one Constant, so that forms that differ only in those compile once.
+
+    Whole exponents and the orders of Bessel functions stay, since the code depends on them.
+    """
+
+    def stays(node: Expr, place: int) -> bool:
+        if isinstance(node, classes.Power) and place == 1:
+            return isinstance(exponent := node.ufl_operands[1], classes.RealValue) and float(exponent).is_integer()
+        return isinstance(node, classes.BesselFunction) and place == 0
+
+    nodes = [node for node, _ in operands_first(expr)]
+    if not (numbers := [node for node in nodes if isinstance(node, classes.FloatValue)]):
+        return expr
+    constant = fem.Constant(mesh, np.array([float(number) for number in numbers]))
+    new = {number: constant[index] for index, number in enumerate(numbers)}
+    for node in nodes:
+        if node not in new:
+            old = node.ufl_operands
+            new[node] = with_operands(node, [each if stays(node, i) else new[each] for i, each in enumerate(old)])
     return new[expr]
 
 

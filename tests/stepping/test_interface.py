@@ -121,6 +121,30 @@ def test_a_sweep_compiles_once(tmp_path):
     assert compiled(0.5, 2.0) == compiled(0.7, 3.5) > 0
 
 
+def test_plain_numbers_in_any_coefficient_compile_once_and_keep_their_values(tmp_path):
+    V, (x,) = space(4)
+
+    def solved(k, number, **options):
+        problem = kf.Problem(
+            V,
+            0.5,
+            initial=number(k) * x * (1 - x),
+            capacity=number(2 * k),
+            diffusion=1 + x ** number(k),
+            velocity=number(k / 9),
+            reaction=lambda u, t: -number(k) * u**3,
+            memory=kf.Memory(b2=lambda t, s: -number(k) * (1 + x) * ufl.exp(s - t)),
+        )
+        return kf.solve(problem, TIMES, probes=[0.5], **options).probes
+
+    libraries = []
+    for k in (0.7, 1.3):
+        found = solved(k, float, jit_options={"cache_dir": tmp_path})
+        np.testing.assert_allclose(found, solved(k, lambda value: fem.Constant(V.mesh, value)), rtol=1e-9)
+        libraries.append(len(list(tmp_path.glob("*.so"))))
+    assert libraries[0] == libraries[1] > 0
+
+
 def test_a_mesh_of_the_users_own_may_be_a_curved_surface():
     ring = 2 * np.pi * np.arange(200) / 200
     cells = np.column_stack([np.arange(200), np.roll(np.arange(200), -1)])
