@@ -14,6 +14,7 @@ from kirchfrac.model.form_problem import FormProblem
 from kirchfrac.model.problem import Memory, Problem
 from kirchfrac.model.sources import PointSource
 from kirchfrac.model.table import Table
+from kirchfrac.plotting.fields import plot
 from kirchfrac.runtime.stats import Stats
 from kirchfrac.schemes import graded_times
 from kirchfrac.schemes.radau import Radau
@@ -52,6 +53,7 @@ __all__ = [
     "evaluate",
     "graded_times",
     "io",
+    "plot",
     "solve",
     "steps",
     "verification",

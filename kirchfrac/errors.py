@@ -26,6 +26,10 @@ def warn(message: str) -> None:
     warnings.warn(message, KirchfracWarning, stacklevel=2, skip_file_prefixes=ours)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def is_real(value: object) -> bool:
     """Whether `value` is a finite real number."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)

@@ -17,8 +17,6 @@ from kirchfrac.forms.probes import Probes
 from kirchfrac.io.results.frame_times import chosen_frame_times
 from kirchfrac.runtime.installation import check_launcher
 from kirchfrac.runtime.parallel import on_rank_0
-from kirchfrac.runtime.progress import Progress
-from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.run import plan, started
 
 WORLD = MPI.COMM_WORLD
@@ -32,15 +30,7 @@ def _say(message: str) -> None:
 def run(arguments: Namespace) -> int:
     check_launcher()
     case = load_case(arguments.case, arguments.set)
-    times = case.times
-    with Progress(Path(arguments.case).name, is_shown=WORLD.rank == 0) as progress:
-
-        def show(n: int, t: float) -> None:
-            progress.show(
-                t / times.T if isinstance(times, Adaptive) else n / (len(times) - 1), f"step {n}, t = {t:.4g}"
-            )
-
-        result = case.run(resume=arguments.resume, overwrite=arguments.overwrite, progress=show)
+    result = case.run(resume=arguments.resume, overwrite=arguments.overwrite, progress=Path(arguments.case).name)
     seconds = sum(result.stats.seconds.values())
     _say(
         f"Reached t = {result.times[-1]:g} in {result.stats.steps} steps and {seconds:.1f} s. See {case.output.folder}"

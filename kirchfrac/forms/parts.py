@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from kirchfrac.forms.assembly import set_values
 from kirchfrac.fractional.arrays import Array, Indices
@@ -30,3 +31,11 @@ def parts_of(V: fem.FunctionSpace) -> list[Part]:
         function = fem.Function(space, name="u" if field is V else f"u{index}")
         parts.append(Part(function, np.arange(owned) if dofs is None else np.ravel(dofs)[:owned].astype(np.intp)))
     return parts
+
+
+def like(function: fem.Function, family: str, degree: int, mesh: Mesh | None = None) -> fem.Function:
+    """A new Function with its name and shape, to interpolate it into. Collective."""
+    space = fem.functionspace(
+        mesh or function.function_space.mesh, (family, degree, *[function.ufl_shape] * bool(function.ufl_shape))
+    )
+    return fem.Function(space, name=function.name)

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from kirchfrac.forms.probes import Probes
 from kirchfrac.io.folder import CHECKPOINT, FINAL, FRAMES, PLOTS, REPLACEMENT, SERIES, SUMMARY, Folder
 from kirchfrac.io.restart.checkpoint import Checkpoints, Stored, Written, add_stats
-from kirchfrac.io.results.drawn import to_plot
 from kirchfrac.io.results.fields import Fields
 from kirchfrac.io.results.frame_times import SAME_TIME
 from kirchfrac.io.results.output import FIELD_FILES, Output, field_names, result_names
 from kirchfrac.io.results.plots import plot_field, plot_series
-from kirchfrac.io.results.series import Series
+from kirchfrac.io.results.series import Series, result_of
 from kirchfrac.io.results.summary import write_summary
 from kirchfrac.runtime.parallel import on_rank_0
 from kirchfrac.schemes.scheme import Level
@@ -50,16 +48,15 @@ class Recorder:
         output: Output,
         folder: Folder,
         checkpoints: Checkpoints,
-        probes: Probes,
         frame_times: tuple[float, ...],
         settings: Any,
     ) -> None:
         V = solver.plan.problem.V
         self._solver, self._output, self._folder, self._settings = solver, output, folder, settings
-        self._comm, self._probe_points = V.mesh.comm, probes.points[:, : V.mesh.geometry.dim]
+        self._comm = V.mesh.comm
         self._frame_times = frame_times if frame_times or output.every else (0.0, solver.plan.T)
         self._checkpoints, self._has_all_frames = checkpoints, True
-        self.series = Series(folder.path / SERIES, solver, probes)
+        self.series = Series(folder.path / SERIES, solver)
         self.fields = Fields(folder.path, V, output.fields, ["u", "rate"][: 1 + (solver.system.order.leading > 1)])
         self._last: Level | None = None
         self._saved_at = time.monotonic()
@@ -120,8 +117,9 @@ class Recorder:
         folder, comm, solver = self._folder, self._comm, self._solver
         self.fields.close()
         if self._output.plots:
-            on_rank_0(comm, lambda: plot_series(folder.path / PLOTS[0], self.series, self._probe_points))
-            plot_field(folder.path / PLOTS[1], to_plot(solver.function), solver.plan.T)
+            result = result_of(solver, self.series.rows)
+            on_rank_0(comm, lambda: plot_series(folder.path / PLOTS[0], result))
+            plot_field(folder.path / PLOTS[1], solver.function, solver.plan.T)
         on_rank_0(comm, folder.sync_results)
         written = Written(self.series.rows, self.fields.frames if self._has_all_frames else None, is_finished=True)
         if keeps_past := bool(self._output.checkpoint_every or self._output.checkpoint_minutes):

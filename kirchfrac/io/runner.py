@@ -27,9 +27,10 @@ from kirchfrac.io.results.series import result_of
 from kirchfrac.model.form_problem import FormProblem
 from kirchfrac.model.problem import Problem
 from kirchfrac.runtime.installation import check_launcher
-from kirchfrac.runtime.parallel import on_rank_0, together
+from kirchfrac.runtime.parallel import on_rank_0
 from kirchfrac.runtime.stats import timed
 from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.progress import reporting
 from kirchfrac.stepping.results import Result
 from kirchfrac.stepping.run import plan, started
 
@@ -43,7 +44,7 @@ def run(
     *,
     resume: bool = False,
     overwrite: bool = False,
-    progress: Callable[[int, float], object] | None = None,
+    progress: Callable[[int, float], object] | bool | None = None,
     settings: Any = None,
     **options: Any,
 ) -> Result:
@@ -55,7 +56,7 @@ def run(
         resume: Go on from the folder's checkpoint, or from the start if a run never got to one. A finished
             run is left as it is, unless T is larger: then it is extended, or else computed anew.
         overwrite: Replace the files of an earlier run.
-        progress: Called with n and t after each step.
+        progress: True shows a progress bar. A function is called with n and t after each step.
         settings: Anything that JSON can hold, to be kept in summary.json.
         options: Those of `steps`, such as `T`; and `boundaries` and `regions`, as for `solve`.
     """
@@ -68,29 +69,27 @@ def run(
     frame_times = chosen_frame_times(output, planned)
     probes, folder = Probes(problem.V.mesh, output.probes), Folder(Path(output.folder))
     with ExitStack() as stack:
-        signals = stack.enter_context(_noting_signals())
+        signals, report = stack.enter_context(_noting_signals()), stack.enter_context(reporting(progress, planned))
         on_rank_0(comm, lambda: stack.enter_context(folder.locked()))
         on_rank_0(comm, lambda: folder.check(file_names(output), may_replace=resume or overwrite))
         on_rank_0(comm, lambda: adopt_replacement(folder))  # a kill may have come in between
-        solver = stack.enter_context(started(planned.with_outputs(frame_times)))
+        solver = stack.enter_context(started(planned.with_outputs(frame_times), probes))
         with timed(solver.stats, "output"):
-            checkpoints = Checkpoints(solver, probes.points[:, : problem.V.mesh.geometry.dim])
+            checkpoints = Checkpoints(solver, solver.points)
             examine = partial(resumption, run=solver, checkpoints=checkpoints, output=output, settings=settings)
             target, start = _where_to_go_on(folder, examine, comm) if resume else (folder, None)
         if isinstance(start, Result):
             logger.info("The run in %s has finished: there is nothing to do.", folder.path)
             return start
         with timed(solver.stats, "output"):
-            recorder = Recorder(solver, output, target, checkpoints, probes, frame_times, settings)
+            recorder = Recorder(solver, output, target, checkpoints, frame_times, settings)
             stack.enter_context(recorder.fields)
             recorder.begin(start)
         try:
             for level in solver:
                 with timed(solver.stats, "output"):
                     recorder.record(level, comm.allreduce(max(signals), MPI.MAX))
-                if progress:
-                    with together(comm):
-                        progress(level.n, level.t)
+                report(level.n, level.t)
             with timed(solver.stats, "output"):
                 recorder.finish()
         except (InputError, SolveError, OSError) as error:

@@ -14,11 +14,11 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.algorithms.replace import Replacer
 from ufl.corealg.map_dag import map_expr_dag
 
-from kirchfrac.errors import InputError
+from kirchfrac.errors import InputError, counted
 from kirchfrac.fractional.orders.order import Order
 from kirchfrac.model.conditions import Dirichlet
 from kirchfrac.model.dt import derivatives_in
-from kirchfrac.model.problem import check_initial_rate, check_scalar_type
+from kirchfrac.model.problem import check_initial_rate, check_scalar_type, described, listed
 from kirchfrac.runtime.parallel import together
 from kirchfrac.symbolic.coercion import as_expression
 from kirchfrac.symbolic.symbols import Expr, Time, time_symbols
@@ -51,7 +51,7 @@ class Residual(NamedTuple):
     walls: list[Wall | fem.DirichletBC]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FormProblem:
     """F(u; v) = 0 for all v, where F holds `Dt`. Creating one is collective.
 
@@ -98,6 +98,11 @@ class FormProblem:
     def alpha(self) -> Order:
         """The highest of its orders."""
         return max((order for order, _ in self._residual.derivatives), key=lambda order: order.leading)
+
+    def __repr__(self) -> str:
+        orders = ", ".join(str(order) for order, _ in self._residual.derivatives)
+        fields = counted(len(unmixed(self.V)), "field")
+        return f"<FormProblem: Dt of order {orders}; {fields}; {described(self.V)}; {listed(self.bcs)}>"
 
     def _check_arguments(self) -> None:
         F, t, rate = self.F, self.t, self.initial_rate

@@ -13,7 +13,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl import classes
 
-from kirchfrac.errors import InputError, is_real, positive_integer, warn
+from kirchfrac.errors import InputError, counted, is_real, positive_integer, warn
 from kirchfrac.fractional.orders.order import Order
 from kirchfrac.fractional.orders.powers import as_order
 from kirchfrac.model.conditions import Condition, Dirichlet, Flux, Periodic, Robin, formulas_of
@@ -83,7 +83,7 @@ class Expressions(NamedTuple):
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Problem:
     """c D_t^alpha u + w . grad u - M(|grad u|^2) div(a grad u) = f + r(u, t) + int_0^t b(x, t, s) u(s) ds.
 
@@ -145,6 +145,14 @@ class Problem:
                 positive_integer("quadrature_degree", self.quadrature_degree)
             object.__setattr__(self, "_ufl", self._expressions())
 
+    def __repr__(self) -> str:
+        names = ("kirchhoff", "source", "initial", "initial_rate", "memory", "diffusion", "capacity", "velocity")
+        given = [name for name in (*names, "reaction") if getattr(self, name) is not None]
+        parts = [f"alpha = {as_order(self.alpha)}", described(self.V), ", ".join(given)]
+        parts += [f"{self.coordinates} coordinates" * (self.coordinates != "cartesian")]
+        parts += ["u = 0 on the boundary" if self.bcs is None else listed(self.bcs)]
+        return f"<Problem: {'; '.join(filter(None, parts))}>"
+
     def _expressions(self) -> Expressions:
         mesh, d = self.V.mesh, self.V.mesh.geometry.dim
 
@@ -172,6 +180,16 @@ class Problem:
 
     def _at_the_start(self, name: str, value: Any) -> Any:
         return value if _is_python_function(value) else as_expression(name, 0 if value is None else value, self.V.mesh)
+
+
+def described(V: fem.FunctionSpace) -> str:
+    topology, unknowns = V.mesh.topology, V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+    cells = counted(topology.index_map(topology.dim).size_global, f"{topology.cell_name()} cell")
+    return f"{counted(unknowns, 'unknown')} on {cells}"
+
+
+def listed(bcs: Sequence[Condition]) -> str:
+    return f"bcs: {', '.join(type(bc).__name__ for bc in bcs) or 'none'}"
 
 
 def check_initial_rate(order: Order, initial_rate: Any) -> None:

@@ -1,4 +1,4 @@
-"""A progress bar on a terminal, and plain lines in a log."""
+"""A progress bar on a terminal or in a notebook, and plain lines in a log."""
 
 import shutil
 import sys
@@ -34,7 +34,7 @@ class Progress:
         now = time.monotonic()
         if self._start is None:
             self._start = self._last_line = now, fraction
-            if sys.stderr.isatty():
+            if sys.stderr.isatty() or "ipykernel" in sys.modules:
                 layout = "{l_bar}{bar}| {elapsed} gone, {remaining} left{postfix}"
                 columns = shutil.get_terminal_size().columns or 80  # tqdm hides on terminals that report no size
                 self._bar = tqdm(

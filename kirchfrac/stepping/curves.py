@@ -45,6 +45,15 @@ class Samples(NamedTuple):
         pairs = zip(self.gradient_squared()[:-1].tolist(), self.times.tolist(), strict=False)
         return np.array([*(trial_coefficient(problem, s, t) for s, t in pairs), self.level.kirchhoff])
 
+    def norm(self, field: int = 0) -> Array:
+        """In L2."""
+        if isinstance(system := self.system, System):
+            return np.sqrt(self.squared(system.operators.mass))
+        assert isinstance(system, FormSystem)
+        dofs = system.parts[field].dofs
+        weighed = system.assembler.products(system.mass, self.rows)[:, dofs]
+        return np.sqrt(self._quadratic(global_sum(system.assembler.comm, weighed @ self.rows[:, dofs].T)))
+
     def gradient_squared(self) -> Array:
         assert isinstance(self.system, System)
         if len(self.times) == 1:
@@ -53,7 +62,10 @@ class Samples(NamedTuple):
 
     def squared(self, matrix: PETSc.Mat) -> Array:
         """u @ matrix @ u."""
-        return np.maximum((self.weights @ self.system.assembler.gram(matrix, self.rows) * self.weights).sum(axis=1), 0)
+        return self._quadratic(self.system.assembler.gram(matrix, self.rows))
+
+    def _quadratic(self, gram: Array) -> Array:
+        return np.maximum((self.weights @ gram * self.weights).sum(axis=1), 0)
 
     def rate_squared(self) -> Array:
         """In L2."""

@@ -3,12 +3,23 @@
 import bisect
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from dolfinx import fem
 
+from kirchfrac.errors import InputError, counted
 from kirchfrac.forms.assembly import set_values
 from kirchfrac.fractional.arrays import Array
+from kirchfrac.plotting.curves import Panel, draw_panels, new_column, plain, probe_names
+from kirchfrac.plotting.figures import given_axes
 from kirchfrac.runtime.stats import Stats
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+
+PANEL_HEIGHT = 2.0  # inches
 
 
 @dataclass(eq=False)
@@ -61,8 +72,11 @@ class Snapshots(Mapping[float, fem.Function]):
     def __len__(self) -> int:
         return len(self._values)
 
+    def __repr__(self) -> str:
+        return f"<Snapshots at t = {np.array2string(np.array(list(self)), threshold=8, separator=', ')}>"
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """A finished run. The arrays are the same on all ranks.
 
@@ -76,6 +90,8 @@ class Result:
         rate: u_t at the last time, if the order is above 1.
         fluxes: By the name of a boundary, the inflow through it at each of the times.
         contents: By the name of a region, the integral of capacity * u over it at each of the times.
+        norm: The L2 norm of u at each of the times; and by field, if it has several.
+        points: Those of the probes.
     """
 
     u: fem.Function
@@ -87,6 +103,65 @@ class Result:
     rate: fem.Function | None = None
     fluxes: Mapping[str, Array] = field(default_factory=dict)
     contents: Mapping[str, Array] = field(default_factory=dict)
+    norm: Array = field(default_factory=lambda: np.empty(0))
+    points: Array = field(default_factory=lambda: np.empty((0, 0)))
+
+    def plot(self, what: str | Sequence[str] | None = None, ax: Any = None, **style: Any) -> Any:
+        """Draw curves against time, with a panel for each kind. Every rank that calls it draws the whole picture.
+
+        Args:
+            what: One or more of "probes", "norm", "kirchhoff", "fluxes" and "contents". None means all that the
+                run has, or the first of them if `ax` is a single Axes.
+            ax: An Axes for each panel. None makes a new figure.
+            style: For Matplotlib's `plot`, such as `label` or `linestyle`.
+
+        Returns:
+            The Axes of a single panel, or an array of them.
+        """
+        known = panels_of(self, with_constant=what is not None)
+        names = [what] if isinstance(what, str) else list(known if what is None else what)
+        if not names or set(names) - set(known):
+            raise InputError(f"This result can plot {', '.join(map(repr, known))}, and not {what!r}.")
+        if ax is None:
+            column = new_column([PANEL_HEIGHT if len(names) > 1 else 3.4] * len(names))
+        else:
+            column = np.array(given_axes(ax, len(names), *[1] * (what is None)))
+        draw_panels(self.times, [known[name] for name in names[: len(column)]], column, **style)
+        return column[0] if len(column) == 1 else column
+
+    def animate(
+        self, ax: "Axes | None" = None, *, z: float | None = None, fps: float = 10, **style: Any
+    ) -> "FuncAnimation":
+        """The snapshots as a film with one scale, drawn as `plot` draws a Function. Collective.
+
+        A notebook plays it, and `.save("film.gif")` writes it. Each snapshot is a frame, so space them evenly.
+        """
+        from kirchfrac.plotting.animation import animate
+
+        return animate(self.snapshots, ax, z, fps, style)
+
+    def __repr__(self) -> str:
+        parts = [f"to t = {self.times[-1]:g} in {counted(self.stats.steps, 'step')}"]
+        counts = {"probe": self.probes.shape[1], "snapshot": len(self.snapshots)}
+        parts += [counted(count, name) for name, count in counts.items() if count]
+        parts += [f"{kind} of {', '.join(names)}" for kind in ("fluxes", "contents") if (names := getattr(self, kind))]
+        return f"<Result {'; '.join(parts)}; {sum(self.stats.seconds.values()):.2g} s>"
+
+
+def panels_of(result: Result, *, with_constant: bool = False) -> dict[str, Panel]:
+    """Those that have something to show. M may be constant."""
+    count = len(result.times)
+    probes, norms = (rows.reshape(count, rows.size // count).T for rows in (result.probes, result.norm))
+    places = probe_names(result.points, len(probes) // max(len(result.points), 1))
+    varies = with_constant or np.ptp(result.kirchhoff) > 0
+    panels = {
+        "probes": Panel("$u$ at the probes", dict(zip(places, probes, strict=False))),
+        "norm": Panel(r"$\|u\|_{L^2}$", {f"u{index}" * (len(norms) > 1): row for index, row in enumerate(norms)}),
+        "kirchhoff": Panel(r"$M(\|\nabla u\|^2)$", {"": result.kirchhoff} if varies else {}),
+        "fluxes": Panel("inflow", {plain(name): row for name, row in result.fluxes.items()}, may_be_singular=True),
+        "contents": Panel("content", {plain(name): row for name, row in result.contents.items()}),
+    }
+    return {name: panel for name, panel in panels.items() if panel.curves}
 
 
 def rate_function(V: fem.FunctionSpace, values: Array | None) -> fem.Function | None:

@@ -14,7 +14,7 @@ from kirchfrac.fractional.arrays import Array, State, part, prefixed
 from kirchfrac.fractional.grids import times_within
 from kirchfrac.fractional.history import is_fast
 from kirchfrac.model.conditions import Where
-from kirchfrac.model.form_problem import FormProblem
+from kirchfrac.model.form_problem import FormProblem, unmixed
 from kirchfrac.model.problem import Problem, expressions
 from kirchfrac.runtime.stats import timed
 from kirchfrac.runtime.threads import one_thread_per_rank
@@ -31,6 +31,7 @@ from kirchfrac.stepping.form_evolution import FormBetweenStages, FormEvolution
 from kirchfrac.stepping.form_system import FormSystem
 from kirchfrac.stepping.grid import GridControl
 from kirchfrac.stepping.plan import Options, Plan
+from kirchfrac.stepping.progress import Reporter, reporting
 from kirchfrac.stepping.results import Result, Snapshots, Step, passed, rate_function
 from kirchfrac.stepping.stepper import Stepper
 from kirchfrac.stepping.system import System
@@ -41,9 +42,11 @@ from kirchfrac.stepping.watch import Watches
 class Run:
     """A run in progress. All is collective."""
 
-    def __init__(self, plan: Plan, assembler: Assembler) -> None:
+    def __init__(self, plan: Plan, assembler: Assembler, probes: Probes | None = None) -> None:
         problem, times = plan.problem, plan.times
         self.plan, self.stats = plan, assembler.stats
+        self.probes = probes or Probes(problem.V.mesh, ())
+        self.points = self.probes.points[:, : problem.V.mesh.geometry.dim]
         self.function = fem.Function(problem.V, name="u")
         extent = times.T if isinstance(times, Adaptive) else times
         options, fast = plan.options, is_fast(plan.options.history)
@@ -121,10 +124,41 @@ class Run:
         columns += [self._contents(samples.times, samples.weights, samples.rows)] if self._contents else []
         return np.hstack(columns) if len(columns) > 1 else columns[0]
 
-    def named(self, totals: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-        """The columns of `totals` as the fluxes and the contents of a `Result`."""
-        columns, (boundaries, regions) = iter(totals.T.copy()), self.total_names
-        return {name: next(columns) for name in boundaries}, {name: next(columns) for name in regions}
+    def result(
+        self,
+        times: Array,
+        kirchhoff: Array,
+        probed: Array,
+        norms: Array,
+        totals: Array,
+        snapshots: Mapping[float, fem.Function],
+        rate: fem.Function | None,
+    ) -> Result:
+        """With the values that `function` holds. The arrays are by time. Not collective."""
+        columns = iter(totals.T.copy())
+        fluxes, contents = ({name: next(columns) for name in names} for names in self.total_names)
+        norm = norms[:, 0] if norms.shape[1] == 1 else norms
+        return Result(
+            self.function, times, self.stats, kirchhoff, probed, snapshots, rate, fluxes, contents, norm, self.points
+        )
+
+    def finished(self, snapshots: tuple[float, ...] = (), report: Reporter = lambda n, t: None) -> Result:
+        """Take all steps."""
+        kept: dict[float, Array] = {}
+        V, curves, before = self.plan.problem.V, [], -1.0
+        fields = range(len(unmixed(V)))
+        for level in self:
+            with timed(self.stats, "output"):
+                samples = self.samples()
+                norms = np.column_stack([samples.norm(field) for field in fields])
+                curves.append(
+                    (samples.times, samples.kirchhoff(), samples.probed(self.probes), norms, self.totals(samples))
+                )
+                kept |= {t: level.at(t) for t in passed(snapshots, before, level.t)}
+            before = level.t
+            report(level.n, level.t)
+        times, kirchhoff, probed, norms, totals = map(np.concatenate, zip(*curves, strict=True))
+        return self.result(times, kirchhoff, probed, norms, totals, Snapshots(V, kept), self.rate())
 
     def state(self) -> State:
         return self.evolution.state() | prefixed("control", self._control.state())
@@ -140,7 +174,7 @@ def plan(problem: Problem | FormProblem, times: ArrayLike | Adaptive | None, **o
 
 
 @contextmanager
-def started(plan: Plan) -> Iterator[Run]:
+def started(plan: Plan, probes: Probes | None = None) -> Iterator[Run]:
     """A run whose PETSc objects are destroyed when the block ends. Collective."""
     problem, options = plan.problem, plan.options
     degree, power = (
@@ -149,7 +183,7 @@ def started(plan: Plan) -> Iterator[Run]:
     compiler = {"form_compiler_options": options.form_compiler_options, "jit_options": options.jit_options}
     with one_thread_per_rank(), Assembler(problem.V, degree, radial_power=power, **compiler) as assembler:
         with timed(assembler.stats, "setup"):
-            run = Run(plan, assembler)
+            run = Run(plan, assembler, probes)
         yield run
 
 
@@ -202,6 +236,7 @@ def solve(
     T: float | None = None,
     boundaries: Mapping[str, Where] | None = None,
     regions: Mapping[str, Any] | None = None,
+    progress: Callable[[int, float], object] | bool = False,
 ) -> Result:
     """Solve a problem up to the time `T`, or on the given `times`. Collective.
 
@@ -222,23 +257,12 @@ def solve(
         boundaries: Parts of the boundary by name, each given as `Dirichlet` takes it, whose inflow to record.
         regions: Parts of the domain by name, whose content to record: this rank's cells, a NumPy function of x
             that marks their midpoints, or None for the whole.
+        progress: True shows a progress bar. A function is called with n and t after each step.
     """
     options = Options(
         scheme, history, petsc_options, petsc_options_prefix, form_compiler_options, jit_options, T, boundaries, regions
     )
     planned = options.plan(problem, times)
     wanted, probe = times_within("snapshots", snapshots, planned.T), Probes(problem.V.mesh, probes)
-    kept: dict[float, Array] = {}
-    curves, before = [], -1.0
-    with started(planned.with_outputs(wanted)) as run:
-        for level in run:
-            with timed(run.stats, "output"):
-                samples = run.samples()
-                curves.append((samples.times, samples.kirchhoff(), samples.probed(probe), run.totals(samples)))
-                for t in passed(wanted, before, level.t):
-                    kept[t] = level.at(t)
-            before = level.t
-    taken, kirchhoff, probed, totals = map(np.concatenate, zip(*curves, strict=True))
-    return Result(
-        run.function, taken, run.stats, kirchhoff, probed, Snapshots(problem.V, kept), run.rate(), *run.named(totals)
-    )
+    with reporting(progress, planned) as report, started(planned.with_outputs(wanted), probe) as run:
+        return run.finished(wanted, report)

@@ -86,7 +86,7 @@ LAYERS = [
     "symbolic schemes",
     "model",
     "forms",
-    "terms",
+    "terms plotting",
     "solvers",
     "stepping",
     "io verification",

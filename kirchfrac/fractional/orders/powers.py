@@ -55,6 +55,9 @@ class Caputo(Powers):
     def numbers(self, T: float) -> list[float]:
         return [self.alpha]
 
+    def __str__(self) -> str:
+        return f"{self.alpha:g}"
+
 
 def as_order(alpha: float | Order) -> Order:
     if isinstance(alpha, Order):

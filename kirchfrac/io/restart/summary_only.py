@@ -22,8 +22,6 @@ _OF_THE_MESH = ("cells", "unknowns")
 
 
 class _ResultWithoutField(Result):
-    __repr__ = object.__repr__
-
     @property
     def u(self) -> NoReturn:
         raise InputError("The run had finished already, and did not keep its last field. Use overwrite=True for u.")

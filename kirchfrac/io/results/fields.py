@@ -16,10 +16,11 @@ import basix
 import ufl
 from dolfinx import fem, io
 
+from kirchfrac.forms.parts import like
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.io.archive import Columns, find_columns, layout, read_rows, reading, write_archive
 from kirchfrac.io.folder import FRAMES
-from kirchfrac.io.results.drawn import Drawn, like
+from kirchfrac.io.results.drawn import Drawn
 from kirchfrac.runtime.parallel import on_rank_0
 
 

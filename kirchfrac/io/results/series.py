@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 
-from kirchfrac.forms.probes import Probes
 from kirchfrac.fractional.arrays import Array, Stack
 from kirchfrac.io.folder import atomically
 from kirchfrac.io.results.columns import columns_for
@@ -21,21 +20,17 @@ from kirchfrac.stepping.run import Run
 class Series:
     """Every rank keeps the rows, and rank 0 writes them. All is collective."""
 
-    def __init__(self, path: Path, run: Run, probes: Probes) -> None:
-        self._path, self._run, self._probes = path, run, probes
+    def __init__(self, path: Path, run: Run) -> None:
+        self._path, self._run = path, run
         self._assembler, self._columns = run.system.assembler, columns_for(run)
         suffixes = [f"_{index}" for index in range(count)] if (count := _components(run)) > 1 else [""]
-        self.probe_names = [f"probe_{index}{suffix}" for index in range(len(probes.points)) for suffix in suffixes]
-        self.names = ["n", "t", *self._columns.before, *self.probe_names, *self._columns.after, *total_columns(run)]
-        self.panels = self._columns.panels
+        probes = [f"probe_{index}{suffix}" for index in range(len(run.points)) for suffix in suffixes]
+        self.names = ["n", "t", *self._columns.before, *probes, *self._columns.after, *total_columns(run)]
         self._rows = Stack(len(self.names))
 
     @property
     def rows(self) -> Array:
         return self._rows.rows
-
-    def column(self, name: str) -> Array:
-        return self.rows[:, self.names.index(name)].copy()
 
     def begin(self, earlier: Array) -> None:
         """Write the file anew, with the rows of an earlier part of the run."""
@@ -52,7 +47,7 @@ class Series:
             np.full(len(samples.times), samples.level.n),
             samples.times,
             *(column(samples) for column in self._columns.before.values()),
-            samples.probed(self._probes).reshape(len(samples.times), -1),
+            samples.probed(self._run.probes).reshape(len(samples.times), -1),
             *(column(samples) for column in self._columns.after.values()),
             self._run.totals(samples),
         ]
@@ -76,8 +71,9 @@ def result_of(run: Run, rows: Array, rate: fem.Function | None = None) -> Result
     probes = rows[:, len(before) : first_total - len(columns.after)].copy()
     if (count := _components(run)) > 1:
         probes = probes.reshape(len(rows), probes.shape[1] // count, count)
-    kirchhoff, totals = before.get("kirchhoff", np.ones(len(rows))), run.named(rows[:, first_total:])
-    return Result(run.function, before["t"], run.stats, kirchhoff, probes, {}, rate, *totals)
+    kirchhoff = before.get("kirchhoff", np.ones(len(rows)))
+    norms = np.column_stack([values for name, values in before.items() if name.startswith("l2")])
+    return run.result(before["t"], kirchhoff, probes, norms, rows[:, first_total:], {}, rate)
 
 
 def _components(run: Run) -> int:

@@ -1,0 +1,58 @@
+"""Snapshots as a film. This module imports Matplotlib, so import it only when needed."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from matplotlib import pyplot
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+
+from kirchfrac.errors import InputError, positive_number
+from kirchfrac.plotting.fields import as_scalar, axes_for, draw
+from kirchfrac.plotting.views import view_of
+from kirchfrac.runtime.parallel import together
+
+
+class _Film(FuncAnimation):
+    def _repr_html_(self) -> str:
+        """A notebook shows it with a player, which needs no video encoder."""
+        return self.to_jshtml()
+
+
+def animate(
+    snapshots: Mapping[float, fem.Function], ax: Axes | None, z: float | None, fps: float, style: dict[str, Any]
+) -> FuncAnimation:
+    """All frames are sampled at once, so that playing and saving need no other rank. Collective."""
+    if not (times := sorted(snapshots)):
+        raise InputError("There are no snapshots to animate. Solve with some, as in snapshots=np.linspace(0, T, 30).")
+    first, label = as_scalar(snapshots[times[0]])
+    view = view_of(first.function_space.mesh, z)
+    frames = [view.values(as_scalar(snapshots[t])[0]) for t in times]
+    known = np.ma.masked_invalid(np.ma.stack(frames))
+    least, greatest = float(known.min()), float(known.max())
+    with together(first.function_space.mesh.comm):
+        interval, axes = 1000 / positive_number("fps", fps), axes_for(view, ax)
+        if view.is_coloured and "norm" not in style:
+            style = {"vmin": least, "vmax": greatest} | style
+        shown = [draw(view, frames[0], axes, label, times[0], style=style)]
+        if not view.is_coloured:
+            style = {"color": shown[0].get_color()} | style
+            axes.update_datalim([(0, least), (0, greatest)], updatex=False)
+            axes.autoscale_view()
+            axes.set_autoscale_on(False)
+
+    def show(index: int) -> list[Any]:
+        shown.pop().remove()
+        shown.append(draw(view, frames[index], axes, label, times[index], colorbar=False, style=style))
+        return shown
+
+    figure: Any = axes.figure.figure  # the whole one, also for the axes of a subfigure
+    if ax is None:
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")  # or the frames would shake
+        if "ipykernel" in sys.modules:  # a notebook would show the first frame again, as a still
+            pyplot.close(figure)
+    return _Film(figure, show, frames=len(times), interval=interval)

@@ -1,0 +1,83 @@
+"""Pictures of a Function."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dolfinx import fem
+
+from kirchfrac.errors import InputError
+from kirchfrac.forms.parts import like, parts_of
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.plotting.figures import given_axes, new_figure
+from kirchfrac.plotting.views import View, view_of
+from kirchfrac.runtime.parallel import together
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot(
+    u: fem.Function, ax: "Axes | None" = None, *, z: float | None = None, colorbar: bool = True, **style: Any
+) -> "Axes":
+    """Draw a Function, and return the axes. Collective: every rank draws the whole picture.
+
+    It is a curve in 1D, a map in 2D, and a slice in 3D. Surfaces and networks are drawn with their cells.
+
+    Args:
+        u: Of a vector, the length is drawn. Of a mixed Function it is the first field; pass `u.sub(i)` for another.
+        ax: Where to draw. None makes a new figure.
+        z: The height of the slice in 3D. None means halfway up, or another height if that misses the body.
+        colorbar: Whether a map gets one.
+        style: For Matplotlib, such as `label` for a curve, or `cmap`, `vmin` and `vmax` for a map.
+    """
+    scalar, label = as_scalar(u)
+    view = view_of(scalar.function_space.mesh, z)
+    values = view.values(scalar)
+    with together(scalar.function_space.mesh.comm):
+        ax = axes_for(view, ax)
+        draw(view, values, ax, label, colorbar=colorbar, style=style)
+    return ax
+
+
+def axes_for(view: View, ax: "Axes | None" = None, *, for_a_file: bool = False) -> "Axes":
+    if ax is None:
+        return new_figure(view.size, for_a_file=for_a_file).add_subplot(projection=view.projection)
+    return given_axes(ax, 1)[0]
+
+
+def draw(
+    view: View,
+    values: Array,
+    ax: "Axes",
+    label: str,
+    t: float | None = None,
+    *,
+    colorbar: bool = True,
+    style: dict[str, Any] | None = None,
+) -> Any:
+    """Returns the new artist."""
+    artist = view.draw(ax, values, **style or {})
+    if not view.is_coloured:
+        ax.set_ylabel(label)
+    elif colorbar:
+        ax.figure.colorbar(artist, ax=ax, label=label)
+    if title := ", ".join(filter(None, [None if t is None else f"$t$ = {t:g}", view.caption])):
+        ax.set_title(title, pad=14)  # above the factor of an axis, such as 1e-9
+    return artist
+
+
+def as_scalar(u: fem.Function) -> tuple[fem.Function, str]:
+    """Its first field if that is a scalar, or else the length of that; and what to call it. Collective."""
+    if not isinstance(u, fem.Function):
+        raise InputError(f"u must be a Function, such as result.u, not {type(u).__name__}.")
+    if len(u.function_space.component()):
+        u = u.collapse()
+        u.name = "u"
+    name = "$u$" if u.name in ("u", "f") else u.name  # "f" is what DOLFINx calls any Function
+    field = parts_of(u.function_space)[0].holding(u.x.array)
+    if not field.ufl_shape:
+        return field, name
+    (whole := like(field, "DG", 1)).interpolate(field)
+    length = fem.Function(fem.functionspace(u.function_space.mesh, ("DG", 1)))
+    length.x.array[:] = np.linalg.norm(whole.x.array.reshape(-1, whole.function_space.dofmap.index_map_bs), axis=1)
+    return length, f"|{name}|"
