@@ -26,6 +26,7 @@ _MARKS = {
 _PLAIN = {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " ", "\ufeff": "", "\x1a": ""}
 _COMMENTS = ("#", "%", "//", '"#')
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+[!?]|DIV/0!|##+\s*[,;\t]\s*[-\d])")  # not a comment
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "-"}
 _LIKE_A_NUMBER = re.compile(r"[-+]?[.,]?[0-9][0-9.,]*([eEdD][-+]?[0-9]+)?")
 _NUMBER = {
     mark: re.compile(
@@ -43,6 +44,7 @@ def read_csv(
     *,
     decimal: Literal[".", ","] | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
+    missing: bool = False,
 ) -> Array:
     """The file's numbers by column, as in `times, values = read_csv(path)`. Collective.
 
@@ -53,12 +55,13 @@ def read_csv(
         columns: Those to read, by their names in the header or by their places from 0. None means all.
         decimal: The decimal mark, for a file that does not show whether 1,234 is near one or a thousand.
         comm: Its rank 0 reads the file.
+        missing: Whether a value may be missing, as an empty cell, NaN, NA, N/A, #N/A or -. It is then read as NaN.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
     if columns is not None and (isinstance(columns, str | int) or not len(columns)):
         raise InputError(f'columns must be a list such as ["time", "flow"] or [0, 2], not {columns!r}.')
-    return on_rank_0(comm, lambda: _Sheet(Path(path)).numbers(columns, decimal))
+    return on_rank_0(comm, lambda: _Sheet(Path(path), has_gaps=missing).numbers(columns, decimal))
 
 
 def _text(path: Path) -> str:
@@ -97,10 +100,10 @@ def _separator(lines: list[str]) -> str:
 class _Sheet:
     """The cells of a file. Rows are counted from 1, as an editor shows them."""
 
-    def __init__(self, path: Path) -> None:
-        self._name = path.name
+    def __init__(self, path: Path, *, has_gaps: bool) -> None:
+        self._name, self._has_gaps = path.name, has_gaps
         lines = {
-            number: line.partition(" #")[0] if line[0] in "0123456789-+." else line
+            number: re.split(" #(?!N/A)", line)[0] if line[0] in "0123456789-+." else line
             for number, line in enumerate(re.split(r"\r\n|\r|\n", _text(path)), start=1)
             if line.strip(' \t,;"') and (not line.lstrip().startswith(_COMMENTS) or _SPREADSHEET_ERROR.match(line))
         }
@@ -112,7 +115,10 @@ class _Sheet:
             raise InputError(f"{self._name} holds no rows of numbers, such as 0.5,12. Give times as plain numbers.")
         self._width = Counter(map(len, self._rows)).most_common(1)[0][0]
         if self._separator != " " and self._headers and len(self._headers[-1]) > 1:
-            self._width = len(self._headers[-1]) if len(self._headers[-1]) < self._width else self._width
+            named = len(self._headers[-1])
+            self._width = named if named < self._width or has_gaps else self._width
+        if has_gaps and self._separator != " ":  # empty cells at the end of a row were dropped
+            self._rows = [row + [""] * (self._width - len(row)) for row in self._rows]
 
     def _cells(self, number: int, line: str) -> list[str]:
         if '"' in line:
@@ -171,6 +177,11 @@ class _Sheet:
                 hint = " Decimal commas need semicolons between the cells." if len(row) > self._width else ""
                 raise self._error(index, f"it has {len(row)} cell(s), not {self._width}: {row!r:.60}.{hint}")
         cells = [row[place] for row in self._rows for place in places]
+        gaps = [
+            i for i, cell in enumerate(cells if self._has_gaps else ()) if i % len(places) and cell.lower() in _MISSING
+        ]
+        for index in gaps:
+            cells[index] = "0"
         mark = decimal or self._decimal_mark(cells, len(places))
         for index, match in enumerate(map(_NUMBER[mark].fullmatch, cells)):
             if not match:
@@ -186,6 +197,7 @@ class _Sheet:
                 f"the time {times[stalls[0] + 1]} does not come after {times[stalls[0]]}. "
                 "Sort the rows, and give a jump two times that differ a little.",
             )
+        table.flat[gaps] = np.nan
         return np.ascontiguousarray(table.T)
 
     def _decimal_mark(self, cells: list[str], width: int) -> str:

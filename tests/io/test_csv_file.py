@@ -71,3 +71,11 @@ def test_columns_and_the_decimal_mark_can_be_chosen(read):
 def test_100_000_rows_keep_every_digit(read):
     columns = [np.arange(100_000.0).tolist(), np.random.default_rng(0).standard_normal(100_000).tolist()]
     assert read("".join(f"{t},{value}\n" for t, value in zip(*columns, strict=True))) == columns
+
+
+@pytest.mark.parametrize("gap", ["", "NaN", "NA", "n/a", "#N/A", "-"])
+def test_values_may_be_missing_on_request_but_no_time(read, gap):
+    found = read(f"t,a,b\n0,{gap},1\n1,2,{gap}\n2,3,4\n3,{gap},{gap}\n", missing=True)
+    np.testing.assert_array_equal(found, [[0, 1, 2, 3], [np.nan, 2, 3, np.nan], [1, np.nan, 4, np.nan]])
+    with pytest.raises(kf.InputError, match="row 3"):
+        read(f"t,a\n0,1\n{gap},2\n2,3\n", missing=True)
