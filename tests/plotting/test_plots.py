@@ -98,7 +98,8 @@ def test_a_result_draws_the_curves_asked_for_into_the_axes_given(decay):
 
 def test_the_spike_of_a_flux_does_not_flatten_its_curve():
     step = kf.Dirichlet(lambda t: ufl.conditional(t > 0.5, 1, 0))
-    result = kf.solve(kf.Problem(space(40)[0], 1, bcs=[step]), kf.Adaptive(1, rtol=1e-2), boundaries={"all": None})
+    with pytest.warns(kf.KirchfracWarning, match="for an instant"):
+        result = kf.solve(kf.Problem(space(40)[0], 1, bcs=[step]), kf.Adaptive(1, rtol=1e-2), boundaries={"all": None})
     assert 5 < result.plot("fluxes").get_ylim()[1] < 100 < result.fluxes["all"].max()
 
 
