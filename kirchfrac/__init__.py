@@ -3,6 +3,8 @@
 from kirchfrac import _platform  # noqa: F401  # isort: skip
 from kirchfrac import io, verification
 from kirchfrac.errors import InputError, KirchfracWarning, SolveError
+from kirchfrac.fitting.report import Fit
+from kirchfrac.fitting.search import fit
 from kirchfrac.forms.probes import evaluate
 from kirchfrac.fractional.orders.distributed import Distributed
 from kirchfrac.fractional.orders.multi_term import MultiTerm
@@ -30,6 +32,7 @@ __all__ = [
     "Dirichlet",
     "Distributed",
     "Dt",
+    "Fit",
     "Flux",
     "FormProblem",
     "InputError",
@@ -51,6 +54,7 @@ __all__ = [
     "__version__",
     "by_region",
     "evaluate",
+    "fit",
     "graded_times",
     "io",
     "plot",

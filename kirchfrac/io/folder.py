@@ -14,6 +14,7 @@ from kirchfrac.errors import InputError
 SERIES, SUMMARY, CHECKPOINT, FRAMES = "series.csv", "summary.json", "checkpoint.npz", "frames"
 PLOTS = ("series.png", "field.png")
 FINAL = "kirchfrac-final.npz"
+FIT_FILES = ("fit.json", "residuals.csv", "fit.png")
 REPLACEMENT, MOVING = "kirchfrac-replacement", "moving.json"  # a folder, and a file in it
 
 _MANIFEST, _LOCK = "kirchfrac-files.json", ".kirchfrac.lock"  # `cp out/*` must take the manifest along
@@ -22,7 +23,7 @@ _FOLDER_CONTENTS = {
     "u.bp": ("data.*", "md.*", "mmd.*", "profiling.json"),
     REPLACEMENT: (_MANIFEST, MOVING, "*.partial"),
 }
-_ALL_NAMES = {SERIES, SUMMARY, CHECKPOINT, FINAL, FRAMES, REPLACEMENT, *PLOTS, "u.xdmf", "u.h5", "u.bp"}
+_ALL_NAMES = {SERIES, SUMMARY, CHECKPOINT, FINAL, FRAMES, REPLACEMENT, *PLOTS, *FIT_FILES, "u.xdmf", "u.h5", "u.bp"}
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.plotting.figures import new_figure
@@ -48,10 +49,10 @@ def add_legend(ax: "Axes") -> None:
         ax.legend(fontsize="small")
 
 
-def cut_spikes(ax: "Axes", times: Array, curves: Sequence[Array]) -> None:
-    """After a jump a flux is infinite for an instant, which would flatten all the rest."""
+def cut_spikes(ax: "Axes", times: Array, curves: Sequence[Array], kept: ArrayLike = ()) -> None:
+    """After a jump a flux is infinite for an instant, which would flatten all the rest. `kept` values stay in view."""
     even = np.linspace(times[0], times[-1], 200)[1:] * (1 - 1e-4)
-    usual = np.ma.masked_invalid([np.interp(even, times, values) for values in curves])
+    usual = np.ma.masked_invalid(np.append([np.interp(even, times, values) for values in curves], kept))
     least, greatest = float(usual.min()), float(usual.max())
     if np.ma.masked_invalid(curves).ptp() > _SPIKE * (greatest - least) > 0:
         ax.set_ylim(least - (greatest - least) / 2, greatest + (greatest - least) / 2)
@@ -60,8 +61,3 @@ def cut_spikes(ax: "Axes", times: Array, curves: Sequence[Array]) -> None:
 def plain(name: str) -> str:
     """For a legend, in which Matplotlib would take $ for mathematics and hide a name that starts with _."""
     return (" " * name.startswith("_") + name).replace("$", r"\$")
-
-
-def probe_names(points: Array, components: int = 1) -> list[str]:
-    places = [f"({', '.join(f'{c:g}' for c in point)})" for point in points]
-    return [place + f", component {index}" * (components > 1) for place in places for index in range(components)]

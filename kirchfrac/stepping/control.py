@@ -34,6 +34,11 @@ _OVERRATED = 3.0
 _SCOUT_DEGREE, _SCOUTS, _SCOUT_STEPS = 3, 6, 200
 
 
+def just_before(t: float, start: float) -> float:
+    """The latest time at which a step from `start` to `t` reads the data, which may jump at t."""
+    return max(t * (1 - 1.5 * _ROUNDING), start)
+
+
 class AdaptiveControl:
     """Tries steps until one meets the tolerance. All is collective."""
 
@@ -67,6 +72,16 @@ class AdaptiveControl:
                 self._stops.insert(place, nearest := t)
             serving.append(nearest)
         return serving
+
+    @property
+    def breaks(self) -> Array:
+        """With 0 and T."""
+        return np.union1d(self._breaks, [self._settings.T])
+
+    @property
+    def largest(self) -> Array:
+        """The size of each field, so far."""
+        return self._largest
 
     @property
     def _tolerance(self) -> Array:
@@ -129,7 +144,7 @@ class AdaptiveControl:
     def _judged(self, t: float, is_restart: bool) -> tuple[Trial, Array, Array]:
         """A step to `t`, and by field its error and the size of u at its end."""
         last, system = self._evolution.level, self._system
-        latest = max(t * (1 - 1.5 * _ROUNDING), last.t)  # the data may jump at t
+        latest = just_before(t, last.t)
         attempt = self._evolution.attempt(t, latest, None if self._is_linear else self._solver_allowance(t - last.t))
         lasts = min(t, attempt.level.n * attempt.level.step)  # as if all steps so far had been like this one
         with timed(system.assembler.stats, "solve"), np.errstate(all="ignore"):

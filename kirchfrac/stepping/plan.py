@@ -22,6 +22,7 @@ from kirchfrac.schemes.radau import Collocation, Radau
 from kirchfrac.schemes.scheme import Scheme
 from kirchfrac.solvers.options import DEFAULT_PREFIX, SolverOptions
 from kirchfrac.stepping.adaptive import Adaptive
+from kirchfrac.stepping.replay import Schedule
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Options:
                 f"times = {times!r} is a grid of one single step, not a span of time. To have the steps chosen, "
                 f"pass T={times[1]!r} in its place. If one step is meant, pass a NumPy array."
             )
-        return Plan(problem, checked, name, scheme, solver_options, self)
+        return Plan(problem, checked, name, scheme, solver_options, self).with_outputs(())
 
     def _for_a_form(self, problem: FormProblem, times: Array | Adaptive) -> str | Radau:
         if self.boundaries or self.regions:
@@ -75,25 +76,27 @@ class Options:
 
 @dataclass(frozen=True)
 class Plan:
+    """`output_times` get a sample of their own. With a `schedule`, adaptive steps repeat those of an earlier run."""
+
     problem: Problem | FormProblem
     times: Array | Adaptive
     scheme_name: str
     scheme: Scheme
     solver_options: SolverOptions
     options: Options
+    output_times: tuple[float, ...] = ()
+    schedule: Schedule | None = None
 
     @property
     def T(self) -> float:
         return self.times.T if isinstance(self.times, Adaptive) else float(self.times[-1])
 
-    @property
-    def output_times(self) -> tuple[float, ...]:
-        return tuple(self.times.output_times) if isinstance(self.times, Adaptive) else ()
-
     def with_outputs(self, times: tuple[float, ...]) -> "Plan":
+        """A grid is left as it is, since its samples are its steps."""
         if not isinstance(self.times, Adaptive):
             return self
-        return replace(self, times=replace(self.times, output_times=(*self.times.output_times, *times)))
+        adaptive = replace(self.times, output_times=(*self.times.output_times, *times))
+        return replace(self, times=adaptive, output_times=tuple(adaptive.output_times))
 
 
 def _checked_times(times: ArrayLike | Adaptive | None, T: float | None) -> Array | Adaptive:

@@ -3,7 +3,7 @@
 import bisect
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -11,7 +11,7 @@ from dolfinx import fem
 from kirchfrac.errors import InputError, counted
 from kirchfrac.forms.assembly import set_values
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.plotting.curves import Panel, draw_panels, new_column, plain, probe_names
+from kirchfrac.plotting.curves import Panel, draw_panels, new_column, plain
 from kirchfrac.plotting.figures import given_axes
 from kirchfrac.runtime.stats import Stats
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PANEL_HEIGHT = 2.0  # inches
+_KINDS = {"probes": "$u$ at the probes", "fluxes": "inflow", "contents": "content"}
 
 
 @dataclass(eq=False)
@@ -148,20 +149,42 @@ class Result:
         return f"<Result {'; '.join(parts)}; {sum(self.stats.seconds.values()):.2g} s>"
 
 
+class Curve(NamedTuple):
+    """What was recorded at a place. `kind` labels its axis, and `column` is its name in series.csv."""
+
+    kind: str
+    name: str
+    column: str
+    values: Array
+
+
+def columns_of(result: Result) -> list[Curve]:
+    """The probes with their components, then the fluxes, then the contents."""
+    probes, curves = np.atleast_3d(result.probes), []
+    for index, point in enumerate(result.points):
+        place = f"({', '.join(f'{c:g}' for c in point)})"
+        for component, values in enumerate(probes[:, index].T):
+            name, suffix = (f"{place}, component {component}", f"_{component}") if probes.shape[2] > 1 else (place, "")
+            curves.append(Curve(_KINDS["probes"], name, f"probe_{index}{suffix}", values))
+    for key, prefix in (("fluxes", "flux"), ("contents", "content")):
+        curves += [Curve(_KINDS[key], name, f"{prefix}_{name}", row) for name, row in getattr(result, key).items()]
+    return curves
+
+
 def panels_of(result: Result, *, with_constant: bool = False) -> dict[str, Panel]:
     """Those that have something to show. M may be constant."""
-    count = len(result.times)
-    probes, norms = (rows.reshape(count, rows.size // count).T for rows in (result.probes, result.norm))
-    places = probe_names(result.points, len(probes) // max(len(result.points), 1))
+    norms, recorded = np.atleast_2d(result.norm.T), columns_of(result)
     varies = with_constant or np.ptp(result.kirchhoff) > 0
+    at_places = {
+        key: Panel(kind, {plain(each.name): each.values for each in recorded if each.kind == kind}, key == "fluxes")
+        for key, kind in _KINDS.items()
+    }
     panels = {
-        "probes": Panel("$u$ at the probes", dict(zip(places, probes, strict=False))),
+        "probes": at_places["probes"],
         "norm": Panel(r"$\|u\|_{L^2}$", {f"u{index}" * (len(norms) > 1): row for index, row in enumerate(norms)}),
         "kirchhoff": Panel(r"$M(\|\nabla u\|^2)$", {"": result.kirchhoff} if varies else {}),
-        "fluxes": Panel("inflow", {plain(name): row for name, row in result.fluxes.items()}, may_be_singular=True),
-        "contents": Panel("content", {plain(name): row for name, row in result.contents.items()}),
     }
-    return {name: panel for name, panel in panels.items() if panel.curves}
+    return {name: panel for name, panel in (panels | at_places).items() if panel.curves}
 
 
 def rate_function(V: fem.FunctionSpace, values: Array | None) -> fem.Function | None:

@@ -32,6 +32,7 @@ from kirchfrac.stepping.form_system import FormSystem
 from kirchfrac.stepping.grid import GridControl
 from kirchfrac.stepping.plan import Options, Plan
 from kirchfrac.stepping.progress import Reporter, reporting
+from kirchfrac.stepping.replay import ReplayControl, Schedule
 from kirchfrac.stepping.results import Result, Snapshots, Step, passed, rate_function
 from kirchfrac.stepping.stepper import Stepper
 from kirchfrac.stepping.system import System
@@ -67,11 +68,14 @@ class Run:
         if isinstance(problem, Problem):  # its other solvers, and all those of a form, are set up when needed
             plan.solver_options.warn_of_unused(assembler.comm, "ksp_")
         between = FormBetweenStages if isinstance(problem, FormProblem) else BetweenStages
-        self._control = (
-            AdaptiveControl(times, self.evolution, between)
-            if isinstance(times, Adaptive)
-            else GridControl(times, self.evolution)
-        )
+        self._control: AdaptiveControl | GridControl
+        if not isinstance(times, Adaptive):
+            self._control = GridControl(times, self.evolution)
+        elif plan.schedule:
+            self._control = ReplayControl(times, self.evolution, between, plan.schedule)
+        else:
+            self._control = AdaptiveControl(times, self.evolution, between)
+        self._ends = [0.0]
         self._output_times, self._before = plan.output_times, 0.0
 
     def __iter__(self) -> Iterator[Level]:
@@ -87,10 +91,17 @@ class Run:
             self._before = evolution.level.t
             evolution.accept(attempt := self._control.next_step())
             stats.steps += 1
+            self._ends.append(evolution.level.t)
             stats.stored_vectors = max(stats.stored_vectors, evolution.stored_vectors)
             self._watch(attempt)
             del attempt  # or its vectors would stay through the next step
         self.plan.solver_options.warn_of_unused(self.system.assembler.comm)
+
+    def schedule(self) -> Schedule | None:
+        """Of a run with adaptive steps, once it has gone from 0 to T."""
+        if isinstance(control := self._control, GridControl):
+            return None
+        return Schedule(np.array(self._ends), control.breaks, control.largest)
 
     def outputs_within(self) -> tuple[float, ...]:
         """The output times that the last step has passed over."""

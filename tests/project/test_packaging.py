@@ -90,6 +90,7 @@ LAYERS = [
     "solvers",
     "stepping",
     "io verification",
+    "fitting",
     "case",
     "cli",
 ]

@@ -38,7 +38,7 @@ class Series:
         with together(self._assembler.comm):
             if self._assembler.comm.rank == 0:
                 with atomically(self._path) as file:
-                    file.writelines([_header(self.names), *map(_line, self.rows)])
+                    file.writelines([text_line(self.names), *map(_line, self.rows)])
 
     def add(self) -> None:
         """The rows of the run's last step."""
@@ -85,7 +85,7 @@ def without_totals(run: Run, rows: Array) -> Array:
     return np.pad(rows, [(0, 0), (0, len(total_columns(run)))], constant_values=np.nan)
 
 
-def _header(names: list[str]) -> bytes:
+def text_line(names: list[str]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerow([re.sub(r"[\x00-\x1f;]", " ", name) for name in names])
     return text.getvalue().encode()

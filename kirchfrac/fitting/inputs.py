@@ -1,0 +1,125 @@
+"""The parameters and the measurements of a fit, checked."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kirchfrac.errors import InputError, counted, is_real
+from kirchfrac.fractional.arrays import Array
+
+type Bounds = Mapping[str, Sequence[float | None]]
+
+
+class Parameters(NamedTuple):
+    """The search works with value / scale, so that units do not matter. `start` and the bounds are so divided."""
+
+    names: list[str]
+    scales: Array
+    start: Array
+    lower: Array
+    upper: Array
+
+    def named(self, x: Array) -> dict[str, float]:
+        return dict(zip(self.names, (x * self.scales).tolist(), strict=True))
+
+    def described(self, x: Array) -> str:
+        return ", ".join(f"{name} = {value:.6g}" for name, value in self.named(x).items())
+
+
+def checked_parameters(start: Mapping[str, float], bounds: Bounds | None) -> Parameters:
+    if not (isinstance(start, Mapping) and start and all(isinstance(name, str) for name in start)):
+        raise InputError(f"start must be a dict of first guesses, such as {{'alpha': 0.8}}, not {start!r:.60}.")
+    if not isinstance(bounds := {} if bounds is None else bounds, Mapping):
+        raise InputError(f"bounds must be a dict, such as {{'alpha': (0.1, 1)}}, not {bounds!r:.60}.")
+    if unknown := [name for name in bounds if name not in start]:
+        raise InputError(f"bounds names {unknown[0]!r}, which is not fitted. The parameters are {', '.join(start)}.")
+    rows = []
+    for name, value in start.items():
+        if not is_real(value):
+            raise InputError(f"The first guess for {name} must be a finite number, not {value!r}.")
+        lower, upper = _checked_pair(name, bounds.get(name, (None, None)))
+        if not lower <= value <= upper:
+            raise InputError(f"The first guess {name} = {value:g} lies outside its bounds, {lower:g} to {upper:g}.")
+        scale = abs(value) or max((abs(end) for end in (lower, upper) if math.isfinite(end)), default=0) or 1.0
+        rows.append((scale, value / scale, lower / scale, upper / scale))
+    return Parameters(list(start), *np.array(rows, dtype=np.float64).T)
+
+
+def _checked_pair(name: str, pair: Any) -> tuple[float, float]:
+    ends = list(pair) if isinstance(pair, list | tuple | np.ndarray) else []
+    if len(ends) == 2 and all(isinstance(end, numbers.Real | None) for end in ends):
+        lower, upper = -math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]
+        if lower < upper:
+            return float(lower), float(upper)
+    raise InputError(
+        f"The bounds of {name} must be (lower, upper) with lower < upper, and None for no bound, not {pair!r}. "
+        "To hold a parameter fixed, leave it out of the fit."
+    )
+
+
+class Measurements(NamedTuple):
+    """`data` and `sigma` are by time and column. NaN in `data` is a missing value."""
+
+    times: Array
+    data: Array
+    sigma: Array | None
+
+    @property
+    def is_known(self) -> np.ndarray:
+        return ~np.isnan(self.data)
+
+    def weighed(self, values: Array) -> Array:
+        """Flat, where there is a measurement, and in standard deviations if those are given."""
+        return values[self.is_known] / (1.0 if self.sigma is None else self.sigma[self.is_known])
+
+
+def checked_measurements(times: ArrayLike, data: ArrayLike, sigma: ArrayLike | None, unknowns: int) -> Measurements:
+    moments, given = _real("times", times), _real("data", data)
+    if moments.ndim != 1 or not (np.isfinite(moments) & (moments >= 0)).all() or not moments.any():
+        raise InputError("times must be a flat array of the times of the measurements, from 0 on, and not all 0.")
+    if not given.ndim or len(given) != len(moments):
+        hint = " Transpose it." * (given.ndim == 2 and given.shape[1] == len(moments))
+        raise InputError(
+            f"data must have a row for each of the {len(moments)} times, not the shape {given.shape}.{hint}"
+        )
+    if np.isinf(given).any():
+        raise InputError("data holds an infinite value. Write NaN for one that is missing.")
+    if (count := np.count_nonzero(~np.isnan(given))) < unknowns + (sigma is None):
+        raise InputError(
+            f"{counted(int(count), 'measurement')} cannot give {counted(unknowns, 'parameter')} and their errors. "
+            "Fit fewer parameters."
+        )
+    columns = given.reshape(len(moments), -1)
+    return Measurements(
+        moments, columns, None if sigma is None else _checked_sigma(sigma, given).reshape(columns.shape)
+    )
+
+
+def _checked_sigma(sigma: ArrayLike, data: Array) -> Array:
+    deviations = _real("sigma", sigma)
+    if deviations.shape == (len(data),) and data.size == len(data):
+        deviations = deviations.reshape(data.shape)
+    try:
+        deviations = np.broadcast_to(deviations, data.shape)
+    except ValueError:
+        raise InputError(
+            f"sigma must be one number, one for each column, or of the shape {data.shape} of data, "
+            f"not {deviations.shape}. For one at each time, pass sigma[:, None]."
+        ) from None
+    if not (np.isfinite(deviations) & (deviations > 0))[~np.isnan(data)].all():
+        raise InputError("sigma must be positive and finite wherever there is a measurement.")
+    return deviations
+
+
+def _real(name: str, values: ArrayLike) -> Array:
+    """None and masked entries become NaN."""
+    try:
+        if not np.iscomplexobj(values):
+            return np.ma.filled(np.ma.array(values, dtype=np.float64), np.nan)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be an array of real numbers, not {values!r:.60}.")

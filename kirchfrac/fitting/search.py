@@ -1,0 +1,155 @@
+"""The search for the best parameters.
+
+It goes in rounds. Each chooses adaptive steps for the parameters that it starts from, and SciPy's least squares then
+works on those same steps. It ends when steps that are chosen anew, at the answer, confirm it.
+"""
+
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import least_squares
+
+from kirchfrac.errors import InputError, SolveError, warn
+from kirchfrac.fitting.inputs import Bounds, Parameters, checked_measurements, checked_parameters
+from kirchfrac.fitting.misfit import Build, Misfit, Solved, sizes_of
+from kirchfrac.fitting.report import Fit, reported
+from kirchfrac.fitting.uncertainty import linearised
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.model.conditions import Where
+from kirchfrac.stepping.adaptive import DEFAULT_RTOL, Adaptive
+from kirchfrac.stepping.plan import Options
+
+_MOST_ROUNDS = 6
+_STOPPING = {"ftol": 1e-6, "xtol": 1e-6, "gtol": 1e-13, "max_nfev": 60}  # of a round
+_NEGLIGIBLE = 0.05  # of a standard error
+_OPTIONS = [each.name for each in fields(Options) if each.name not in ("T", "boundaries", "regions")]
+
+
+def fit(
+    build: Build,
+    start: Mapping[str, float],
+    *,
+    times: ArrayLike,
+    data: ArrayLike,
+    probes: ArrayLike = (),
+    boundaries: Mapping[str, Where] | None = None,
+    regions: Mapping[str, Any] | None = None,
+    sigma: ArrayLike | None = None,
+    bounds: Bounds | None = None,
+    stepping: ArrayLike | Adaptive | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    """Find the parameters with which a problem comes closest to measurements, by least squares. Collective.
+
+    Args:
+        build: Takes the parameters as keywords, which are plain floats, and returns a `Problem` or a `FormProblem`.
+        start: A first guess for each parameter, by name. It should be of the right order of magnitude.
+        times: Those of the measurements. They may come in any order, and repeat.
+        data: A row for each time. Its columns are the probes, then the boundaries, then the regions; a single
+            column may be a flat array. NaN marks a missing value.
+        probes: Points at which u was measured.
+        boundaries: Those whose inflow was measured, as for `solve`.
+        regions: Those whose content was measured, as for `solve`.
+        sigma: The standard deviations of the data: one number, one for each column, or one for each value.
+            None means that they are equal, and are to be estimated from the residuals.
+        bounds: (lower, upper) by name. Either may be None.
+        stepping: `Adaptive`, or a grid. None means `Adaptive(T)` with the last of the times as T.
+        progress: Whether to print a line for each iteration.
+        options: `scheme`, `history`, `petsc_options` and the other options of `steps`.
+    """
+    if not callable(build):
+        raise InputError(f"build must be a function of the parameters that returns a problem, not {build!r:.60}.")
+    if unknown := [name for name in options if name not in _OPTIONS]:
+        hint = " Give it as stepping=kf.Adaptive(T, rtol=...)." * (unknown[0] in ("T", "tol", "rtol"))
+        raise InputError(f"fit takes no option {unknown[0]!r}.{hint}")
+    parameters = checked_parameters(start, bounds)
+    measured = checked_measurements(times, data, sigma, len(parameters.names))
+    stepping = Adaptive(measured.times.max()) if stepping is None else stepping
+    chosen = Options(boundaries=boundaries, regions=regions, **options)
+    accuracy = (stepping.rtol if isinstance(stepping, Adaptive) else None) or DEFAULT_RTOL
+    found = _Search(Misfit(build, parameters, measured, probes, stepping, chosen), accuracy, progress).run()
+    for note in found.notes:
+        warn(note)
+    return found
+
+
+class _Search:
+    """`accuracy` is that of the model, against the size of the data. All is collective."""
+
+    def __init__(self, misfit: Misfit, accuracy: float, progress: bool) -> None:
+        self._misfit, self._parameters, self._accuracy = misfit, misfit.parameters, accuracy
+        self._x = _off_round_numbers(self._parameters)
+        self._solved, self._warnings = misfit.adapted(self._x)
+        comm: MPI.Comm = self._solved.problem.V.mesh.comm
+        self._is_shown = progress and comm.rank == 0
+        inputs = [np.asarray(each).tobytes() for each in (*self._parameters, *misfit.measured) if each is not None]
+        if comm.allreduce(comm.bcast(inputs) != inputs):
+            raise InputError("start, bounds, times, data and sigma must be the same on every rank.")
+
+    def run(self) -> Fit:
+        misfit, is_sigma_known = self._misfit, self._misfit.measured.sigma is not None
+        for _ in range(_MOST_ROUNDS):
+            before = self._x
+            x, residuals = self._least_squares()
+            jacobian = misfit.jacobian(x, is_central=True)
+            local = linearised(self._parameters, x, residuals, jacobian, misfit.unit**-2 if is_sigma_known else None)
+            leeway = _NEGLIGIBLE * local.errors + 10 * self._accuracy * sizes_of(x)
+            is_converged = bool((np.abs(local.remaining) <= leeway).all())
+            self._x, (self._solved, self._warnings) = x, self._confirmation(x)
+            fresh = misfit.residuals(self._solved.model)
+            scatter = np.linalg.norm(residuals) / len(residuals) ** 0.5
+            is_confirmed = np.linalg.norm(fresh - residuals) <= _NEGLIGIBLE * scatter + 3 * self._accuracy
+            if (is_converged and is_confirmed) or (np.abs(x - before) <= leeway).all():
+                break
+        else:
+            is_converged = False
+        for message, category in {(str(each.message), each.category): None for each in self._warnings}:
+            warnings.warn(message, category, stacklevel=3)
+        return reported(misfit, self._x, self._solved, local, is_converged=is_converged)
+
+    def _confirmation(self, x: Array) -> tuple[Solved, list[warnings.WarningMessage]]:
+        try:
+            return self._misfit.adapted(x)
+        except SolveError as error:
+            raise SolveError(
+                f"The search has reached {self._parameters.described(x)}, where the problem cannot be solved to its "
+                f"tolerance. Keep it from there with bounds, or start elsewhere. {error}"
+            ) from None
+
+    def _least_squares(self) -> tuple[Array, Array]:
+        misfit, parameters = self._misfit, self._parameters
+        if not np.isfinite(misfit(self._x)).all():
+            raise SolveError(f"The problem could not be solved a second time. {misfit.last_failure}")
+
+        # SciPy's first move is as long as its start, which would be no move at all from a guess of 0.
+        origin, start = self._x, np.maximum(np.abs(self._x), 1)
+
+        def unshifted(y: Array) -> Array:
+            return np.clip(origin + (y - start), parameters.lower, parameters.upper)
+
+        def jacobian(y: Array) -> Array:
+            x = unshifted(y)
+            if self._is_shown:
+                squares = (np.linalg.norm(misfit(x)) * misfit.unit) ** 2
+                line = f"fit: solve {misfit.solves}, sum of squares {squares:.6g}, {parameters.described(x)}"
+                print(line, file=sys.stderr, flush=True)
+            return misfit.jacobian(x)
+
+        bounds = (start + (parameters.lower - origin), start + (parameters.upper - origin))
+        found = least_squares(lambda y: misfit(unshifted(y)), start, jacobian, bounds, **_STOPPING)
+        return unshifted(found.x), found.fun
+
+
+def _off_round_numbers(parameters: Parameters) -> Array:
+    """UFL drops a factor 1 or a term 0, and merges equal numbers, so a round guess would compile forms of its own."""
+    _, _, start, lower, upper = parameters
+    nudges = np.minimum(1e-9 * np.sqrt(np.arange(len(start)) + 2), (upper - lower) / 4)
+    return np.where(start + nudges < upper, start + nudges, start - nudges)
