@@ -1,10 +1,11 @@
 """From a case file to a problem, its times and its output."""
 
+import copy
 import logging
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -79,15 +80,19 @@ class Case:
 
 def load_case(path: str | Path, overrides: Iterable[str] = (), *, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
     """Read a case file, change it by `overrides` such as "time.steps=400", and build its problem. Collective."""
-    path = Path(path)
-    content = on_rank_0(comm, lambda: read_toml(path))
+    return read_case(path, overrides, comm).case()
+
+
+def read_case(path: str | Path, overrides: Iterable[str], comm: MPI.Comm) -> "Builder":
+    """Collective."""
+    content = on_rank_0(comm, lambda: read_toml(Path(path)))
     for assignment in overrides:
         override(content, assignment)
-    return _Builder(validated(content), path.parent, comm).case()
+    return Builder(validated(content), Path(path).parent, comm)
 
 
 @contextmanager
-def _under(key: str) -> Iterator[None]:
+def under(key: str) -> Iterator[None]:
     """Say which key a complaint of the library is about."""
     try:
         yield
@@ -95,57 +100,75 @@ def _under(key: str) -> Iterator[None]:
         raise InputError(str(error) if str(error).startswith(key) else f"{key}: {error}") from None
 
 
-class _Builder:
+class Builder:
+    """All is collective.
+
+    Attributes:
+        given: The file's content as it was written.
+        parameters: Their values, with T and any fixed alpha.
+    """
+
     def __init__(self, settings: Settings, home: Path, comm: MPI.Comm) -> None:
-        self._settings, self._home, self._comm = settings, home, comm
-        self._parameters: dict[str, float] = {}
-        for spelling, value in settings.parameters.items():
-            key, name = f"parameters.{spelling}", canonical(spelling)
-            if name in _RESERVED or name in self._parameters or not re.fullmatch(NAME, spelling):
-                raise InputError(f"{key}: that name is taken or is not a plain word. Choose another.")
-            self._parameters[name] = self._number(key, value)
-        self._alpha = self._order_and_time()
+        self.given, self._home, self._comm = settings, home, comm
+        self._set_parameters({})
         self._tables: dict[str, Table] = {}
         for spelling, table in (settings.tables or {}).items():
             key, name = f"tables.{spelling}", canonical(spelling)
-            if name in {"u", *_RESERVED, *OPERATIONS, *self._parameters, *self._tables} or not re.fullmatch(
+            if name in {"u", *_RESERVED, *OPERATIONS, *self.parameters, *self._tables} or not re.fullmatch(
                 NAME, spelling
             ):
                 raise InputError(f"{key}: that name is taken or is not a plain word. Choose another.")
-            with _under(key):
-                columns = read_csv(self._path(key, table.file), table.columns, decimal=table.decimal, comm=comm)
+            with under(key):
+                columns = read_csv(self.path(key, table.file), table.columns, decimal=table.decimal, comm=comm)
                 if len(columns) != 2:
                     raise InputError(f"{table.file} has {len(columns)} column(s). Choose two, as in columns = [0, 1].")
                 self._tables[name] = Table(*columns, outside=table.outside, name=key)
 
+    def problem_with(self, values: Mapping[str, float]) -> Problem:
+        """The problem of `case`, on the same mesh, with other values of some parameters."""
+        changed = copy.copy(self)
+        changed._set_parameters(values)
+        return changed._problem()
+
+    def _set_parameters(self, values: Mapping[str, float]) -> None:
+        self._settings = self.given.model_copy(deep=True)  # defaults get filled into this one
+        self.parameters: dict[str, float] = {}
+        for spelling, value in self.given.parameters.items():
+            key, name = f"parameters.{spelling}", canonical(spelling)
+            if name in _RESERVED or name in self.parameters or not re.fullmatch(NAME, spelling):
+                raise InputError(f"{key}: that name is taken or is not a plain word. Choose another.")
+            self.parameters[name] = self.number(key, values.get(name, value))
+        self._settings.equation.alpha = values.get("alpha", self.given.equation.alpha)
+        self._alpha = self._order_and_time()
+
     def _order_and_time(self) -> float | Order:
         """A fixed alpha is a parameter of T, and T is one of a variable order."""
-        equation, parameters = self._settings.equation, self._parameters
+        equation, parameters = self._settings.equation, self.parameters
         with suppress(InputError):
-            parameters["T"] = self._number("time.T", self._settings.time.T)
-        with _under(order_key(equation)):
+            parameters["T"] = self.number("time.T", self._settings.time.T)
+        with under(order_key(equation)):
             alpha = built_order(equation, parameters)
         if isinstance(alpha, float | Tempered):
             equation.alpha = parameters["alpha"] = as_order(alpha).leading
-        parameters["T"] = self._number("time.T", self._settings.time.T)
+        parameters["T"] = self.number("time.T", self._settings.time.T)
         return alpha
 
     def case(self) -> Case:
         settings, time = self._settings, self._settings.time
-        time.scheme, time.T = self._scheme_name(), self._parameters["T"]
+        time.scheme, time.T = self._scheme_name(), self.parameters["T"]
         if time.dt is not None:
-            time.dt = positive_number("time.dt", self._number("time.dt", time.dt))
+            time.dt = positive_number("time.dt", self.number("time.dt", time.dt))
         check_fits(job_size(settings), self._comm)
-        with _under("time"):
+        with under("time"):
             scheme = time.scheme if time.degree is None else Radau(time.degree)
             times = self._times(scheme)
         output = self._output()
-        with _under("mesh"):
+        with under("mesh"):
             self._mesh = self._built_mesh()
         if settings.region:
-            self._mesh = with_regions(settings.region, self._mesh, self._parameters)
+            self._mesh = with_regions(settings.region, self._mesh, self.parameters)
         options = {"scheme": scheme, "history": time.history, "petsc_options": settings.petsc_options}
-        return Case(self._mesh, self._problem(), times, output, options, settings.model_dump())
+        return Case(self._mesh, self._problem(), times, output, options, settings.model_dump(exclude={"fit"}))
 
     def _scheme_name(self) -> str:
         time = self._settings.time
@@ -159,11 +182,11 @@ class _Builder:
             raise InputError(f'time takes degree only with scheme = "radau", not "{name}"{reason}.')
         return name
 
-    def _number(self, key: str, value: str | float) -> float:
-        return Checked(key, value, self._parameters).number()
+    def number(self, key: str, value: str | float) -> float:
+        return Checked(key, value, self.parameters).number()
 
     def _numbers(self, key: str, values: list[Any] | None) -> Any:
-        return None if values is None else [self._number(key, value) for value in values]
+        return None if values is None else [self.number(key, value) for value in values]
 
     def _times(self, scheme: str | Radau) -> Array | Adaptive:
         time = self._settings.time
@@ -171,8 +194,8 @@ class _Builder:
         if (steps := time.step_count) is None:
             adaptive = Adaptive(
                 time.T,
-                None if time.tol is None else self._number("time.tol", time.tol),
-                rtol=None if time.rtol is None else self._number("time.rtol", time.rtol),
+                None if time.tol is None else self.number("time.tol", time.tol),
+                rtol=None if time.rtol is None else self.number("time.rtol", time.rtol),
                 breaks=self._numbers("time.breaks", time.breaks or []),
                 max_steps=time.max_steps or Adaptive.max_steps,
             )
@@ -182,22 +205,22 @@ class _Builder:
             if not math.isclose(steps * time.dt, time.T, rel_tol=1e-9):
                 logger.info("time.dt does not divide T, so the run takes %d steps of %g.", steps, time.T / steps)
             return graded_times(time.T, steps, 1)
-        time.grading = grading if time.grading is None else self._number("time.grading", time.grading)
+        time.grading = grading if time.grading is None else self.number("time.grading", time.grading)
         return graded_times(time.T, steps, time.grading)
 
     def _output(self) -> Output:
         table = self._settings.output
         resolved: dict[str, Any] = {
-            "folder": self._path("output.folder", table.folder),
-            "interval": None if table.interval is None else self._number("output.interval", table.interval),
-            "times": times_within("output.times", self._numbers("output.times", table.times), self._parameters["T"]),
+            "folder": self.path("output.folder", table.folder),
+            "interval": None if table.interval is None else self.number("output.interval", table.interval),
+            "times": times_within("output.times", self._numbers("output.times", table.times), self.parameters["T"]),
             "probes": [self._numbers("output.probes", point) for point in table.probes],
-            "checkpoint_minutes": self._number("output.checkpoint_minutes", table.checkpoint_minutes),
+            "checkpoint_minutes": self.number("output.checkpoint_minutes", table.checkpoint_minutes),
         }
-        with _under("output"):
+        with under("output"):
             return Output(**table.model_dump(exclude={"totals"}) | resolved)
 
-    def _path(self, key: str, text: str) -> Path:
+    def path(self, key: str, text: str) -> Path:
         if re.search(r"[\x00-\x1f\\]", text):
             raise InputError(f"{key} = {text!r} holds a backslash or a control character. Write paths with /.")
         # macOS spells accents differently from other systems.
@@ -213,9 +236,9 @@ class _Builder:
             lower, upper = self._numbers("mesh.lower", table.lower), self._numbers("mesh.upper", table.upper)
             return box_mesh(table.cells, lower=lower, upper=upper, cell_type=table.cell_type, comm=self._comm)
         mesh = read_mesh(
-            self._path("mesh.file", table.file or ""),
-            facet_file=None if table.facet_file is None else self._path("mesh.facet_file", table.facet_file),
-            scale=1.0 if table.scale is None else self._number("mesh.scale", table.scale),
+            self.path("mesh.file", table.file or ""),
+            facet_file=None if table.facet_file is None else self.path("mesh.facet_file", table.facet_file),
+            scale=1.0 if table.scale is None else self.number("mesh.scale", table.scale),
             comm=self._comm,
         )
         check_fits(job_size(self._settings, mesh.mesh), self._comm)
@@ -230,7 +253,7 @@ class _Builder:
             return lambda *symbols: ufl.as_tensor([part(*symbols) for part in parts])
         if isinstance(value, bool) or not isinstance(value, str | int | float):
             raise InputError(f"{key} must be a formula, or a list with {mesh.geometry.dim} entries, not {value!r}.")
-        formula = Checked(key, value, self._parameters, "xyz"[: mesh.geometry.dim] + times, self._tables)
+        formula = Checked(key, value, self.parameters, "xyz"[: mesh.geometry.dim] + times, self._tables)
         return lambda *symbols: formula.ufl(mesh, **dict(zip(times, symbols, strict=True)))
 
     def _coefficient(self, name: str, *shapes: tuple[int, ...]) -> Expr | None:
@@ -247,14 +270,14 @@ class _Builder:
         if not isinstance(value, dict):
             return None if value is None else field(key, value)
         known = self._mesh.regions.values()
-        with _under(key):
+        with under(key):
             parts = {spelled_as_in(known, region): field(f"{key}.{region}", entry) for region, entry in value.items()}
             return self._mesh.by_region(parts)
 
     def _reaction(self) -> Any:
         if (reaction := self._settings.equation.reaction) is None:
             return None
-        if "u" in self._parameters:
+        if "u" in self.parameters:
             raise InputError("parameters.u: in equation.reaction, u is the solution. Give the parameter another name.")
         formula = self._field("equation.reaction", reaction, "ut")
         return lambda u, t: formula(u, t)
@@ -265,7 +288,7 @@ class _Builder:
             key = f"point_source.{index}"
             if len(table.at) != mesh.geometry.dim:
                 raise InputError(f"{key}.at must have {mesh.geometry.dim} coordinate(s), not {len(table.at)}.")
-            strength = Checked(f"{key}.strength", table.strength, self._parameters, "t", self._tables)
+            strength = Checked(f"{key}.strength", table.strength, self.parameters, "t", self._tables)
             point = self._numbers(f"{key}.at", table.at)
             sources.append(PointSource(point, strength.ufl(mesh, t=time_symbols(mesh, "t")[0])))
         return sources
@@ -273,7 +296,7 @@ class _Builder:
     def _conditions(self) -> list[Condition]:
         conditions: list[Condition] = [Dirichlet(0)] if self._settings.boundary is None else []
         for index, table in enumerate(self._settings.boundary or ()):
-            where = boundary_facets(f"boundary.{index}", table, self._mesh, self._parameters)
+            where = boundary_facets(f"boundary.{index}", table, self._mesh, self.parameters)
             data = {
                 key: self._field(f"boundary.{index}.{key}", value, "t")
                 for key, value in table.model_dump(exclude={"on", "where"}, exclude_none=True).items()
@@ -294,7 +317,7 @@ class _Builder:
 
     def _problem(self) -> Problem:
         equation, d = self._settings.equation, self._mesh.mesh.geometry.dim
-        kirchhoff = Checked("equation.kirchhoff", equation.kirchhoff, self._parameters, "s")
+        kirchhoff = Checked("equation.kirchhoff", equation.kirchhoff, self.parameters, "s")
         memory = {
             name: self._field(f"memory.{name}", value, "ts")
             for name, value in self._settings.memory

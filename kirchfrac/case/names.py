@@ -1,5 +1,6 @@
 """The names in a case file, in Latin or Greek letters."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 
@@ -20,6 +21,11 @@ def canonical(name: str) -> str:
     """One spelling for names that look alike, such as the micro sign and the letter mu."""
     name = unicodedata.normalize("NFKC", name)
     return _SPELLED_OUT.get(name, name)
+
+
+def names_in(formulas: object) -> set[str]:
+    """Of a formula, or a list of them."""
+    return {canonical(name) for name in re.findall(rf"(?<![0-9.]){NAME}", str(formulas))}
 
 
 def spelled_as_in(known: Iterable[str], name: str | int) -> str | int:

@@ -188,6 +188,28 @@ class OutputTable(Table):
     checkpoint_minutes: Formula = Output.checkpoint_minutes
 
 
+class MeasuredTable(Table):
+    file: Annotated[str, Field(min_length=1)]
+    columns: Annotated[list[str | int], Field(min_length=2, max_length=3)] | None = None
+    decimal: Literal[".", ","] | None = None
+    probe: Several[Formula] | None = None
+    flux: Formula | None = None
+    content: Formula | None = None
+    sigma: Formula | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(place is not None for place in (self.probe, self.flux, self.content)) != 1:
+            raise ValueError("needs exactly one of probe, flux and content, to say what was measured")
+        return self
+
+
+class FitTable(Table):
+    parameters: Annotated[Several[str], Field(min_length=1)]
+    bounds: dict[str, Annotated[list[Formula], Field(min_length=2, max_length=2)]] = {}
+    data: Annotated[Several[MeasuredTable], Field(min_length=1)]
+
+
 class Settings(Table):
     parameters: dict[str, Formula] = {}
     tables: dict[str, DataTable] | None = None
@@ -200,6 +222,7 @@ class Settings(Table):
     time: TimeTable
     petsc_options: dict[str, str | int | float | bool] = {}
     output: OutputTable = OutputTable()
+    fit: FitTable | None = None
 
 
 def validated(content: dict[str, Any]) -> Settings:
@@ -231,11 +254,17 @@ def _suggestion(location: tuple[str | int, ...]) -> str:
         "boundary": BoundaryTable,
         "point_source": PointSourceTable,
         "tables": DataTable,
+        "fit": FitTable,
+        "fit.data": MeasuredTable,
     } | {name: field.annotation for name, field in Settings.model_fields.items() if not get_args(field.annotation)}
     everywhere = {
-        key.lower(): f"{name}.{key}" for name, table in tables.items() for key in getattr(table, "model_fields", ())
+        key.lower(): f"{name}.{key}"
+        for name, table in tables.items()
+        for key in getattr(table, "model_fields", ())
+        if name.startswith("fit") == (location[0] == "fit" and len(location) > 1)
     }
-    here = list(getattr(tables.get(str(location[0])) if len(location) > 1 else Settings, "model_fields", ()))
+    parent = tables.get(".".join(map(str, location[:-1][:2]))) or tables.get(str(location[0]))
+    here = list(getattr(parent if len(location) > 1 else Settings, "model_fields", ()))
     name = str(location[-1]).lower()
     for known in (
         {name: everywhere[name]} if name in everywhere else {},

@@ -7,7 +7,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from kirchfrac.case.builder import load_case
+from kirchfrac.case.builder import load_case, read_case
+from kirchfrac.case.fit import CaseFit
 from kirchfrac.case.schema import validated
 from kirchfrac.case.size import job_size
 from kirchfrac.cli.doctor import examine
@@ -38,8 +39,21 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
+def fit(arguments: Namespace) -> int:
+    check_launcher()
+    builder = read_case(arguments.case, arguments.set, WORLD)
+    job = CaseFit(builder, builder.case())
+    job.check_folder(may_replace=arguments.overwrite)
+    found = job.run()
+    _say(str(found))  # first, so that a full disk does not lose it
+    found.write(job.folder)
+    _say(f"See {job.folder}")
+    return 0
+
+
 def check(arguments: Namespace) -> int:
-    case = load_case(arguments.case, arguments.set)
+    builder = read_case(arguments.case, arguments.set, WORLD)
+    case = builder.case()
     mesh, V, time = case.mesh, case.problem.V, case.settings["time"]
     Probes(mesh.mesh, case.output.probes)
     planned = plan(case.problem, case.times, **case.options)
@@ -58,6 +72,8 @@ def check(arguments: Namespace) -> int:
         "memory": f"about {size.memory / 1e9:.1f} GB",
         "output": case.output.folder,
     }
+    if builder.given.fit:
+        report["fit"] = str(CaseFit(builder, case))
     _say("\n".join([f"{arguments.case} is valid.", *(f"{name:<11} {text}" for name, text in report.items())]))
     return 0
 

@@ -35,6 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
     summaries = {
         commands.run: "solve a case file",
+        commands.fit: "fit the parameters of a case file to measurements",
         commands.check: "validate a case file and print the size of the job",
         commands.init: "write a commented example case file",
         commands.paper: "recompute the tables of the paper",
@@ -43,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     for command, summary in summaries.items():
         own = choices.add_parser(command.__name__, help=summary, description=summary, allow_abbrev=False)
         own.set_defaults(command=command)
-        if command in (commands.run, commands.check):
+        if command in (commands.run, commands.fit, commands.check):
             own.add_argument("case", help="the TOML file")
             own.add_argument(
                 "--set",
@@ -55,6 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     existing = choices.choices["run"].add_mutually_exclusive_group()
     existing.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
     existing.add_argument("--overwrite", action="store_true", help="replace the files of an earlier run")
+    choices.choices["fit"].add_argument("--overwrite", action="store_true", help="replace the files of an earlier fit")
     choices.choices["init"].add_argument("case", nargs="?", default="case.toml", help="the file to write")
     choices.choices["paper"].add_argument(
         "--table", type=int, choices=range(1, 7), action="append", help="only this one; may be repeated"

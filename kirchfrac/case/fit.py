@@ -1,0 +1,149 @@
+"""The table [fit] of a case file: which parameters to find, and from which measurements."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kirchfrac.case.builder import Builder, Case, under
+from kirchfrac.case.names import canonical, names_in, spelled_as_in
+from kirchfrac.case.schema import MeasuredTable
+from kirchfrac.errors import InputError, counted, positive_number
+from kirchfrac.fitting.inputs import checked_measurements, checked_parameters
+from kirchfrac.fitting.report import Fit, check_folder
+from kirchfrac.fitting.search import fit
+from kirchfrac.forms.probes import Probes
+from kirchfrac.fractional.arrays import Array
+from kirchfrac.io import read_csv
+from kirchfrac.io.folder import Folder
+from kirchfrac.runtime.parallel import on_rank_0
+
+
+class CaseFit:
+    """Creating it reads the data and checks all of [fit]. All is collective."""
+
+    def __init__(self, builder: Builder, case: Case) -> None:
+        if (table := builder.given.fit) is None:
+            raise InputError("The case file has no [fit]. It needs one, with parameters and a [[fit.data]].")
+        self._builder, self._case, self._comm = builder, case, case.mesh.mesh.comm
+        self.folder = Path(case.output.folder) / "fit"
+        self._start = {canonical(name): self._first_guess(name) for name in table.parameters}
+        self._bounds = {
+            canonical(name): [self._bound(f"fit.bounds.{name}", end) for end in ends]
+            for name, ends in table.bounds.items()
+        }
+        self._check_fixed_keys(table.data)
+        self._places: dict[str, Any] = {"probes": [], "boundaries": {}, "regions": {}}
+        self._measured = self._joined(table.data)
+        with under("fit"):
+            checked_parameters(self._start, self._bounds)
+            checked_measurements(**self._measured, unknowns=len(self._start))
+
+    def __str__(self) -> str:
+        count = int(np.count_nonzero(~np.isnan(self._measured["data"])))
+        return f"{', '.join(self._start)} to {counted(count, 'measurement')}"
+
+    def check_folder(self, *, may_replace: bool) -> None:
+        def check(folder: Folder) -> None:
+            with folder.locked():
+                check_folder(folder, may_replace=may_replace)
+
+        on_rank_0(self._comm, lambda: check(Folder(self.folder)))
+
+    def run(self) -> Fit:
+        return fit(
+            lambda **values: self._builder.problem_with(values),
+            self._start,
+            bounds=self._bounds,
+            stepping=self._case.times,
+            **self._measured | self._places | self._case.options,
+        )
+
+    def _first_guess(self, name: str) -> float:
+        known = {key: value for key, value in self._builder.parameters.items() if key != "T"}
+        if canonical(name) not in known:
+            raise InputError(
+                f"fit.parameters: {name!r} is not among the numbers that can be fitted ({', '.join(known) or 'none'}). "
+                "Give it a first guess under [parameters], and use its name in a formula."
+            )
+        return known[canonical(name)]
+
+    def _bound(self, key: str, end: str | float) -> float:
+        return float(end) if end in (math.inf, -math.inf) else self._builder.number(key, end)
+
+    def _check_fixed_keys(self, data: list[MeasuredTable]) -> None:
+        moving = set(self._start)
+        given = self._builder.given
+        for name, formula in (*given.parameters.items(), ("alpha", given.equation.alpha)):
+            if names_in(formula) & moving:
+                moving.add(canonical(name))
+        for key, formula in self._fixed_keys(data):
+            if used := names_in(formula or "") & moving:
+                raise InputError(f"{key} uses {min(used)}, which changes during the fit. That key must stay fixed.")
+
+    def _fixed_keys(self, data: list[MeasuredTable]) -> Iterator[tuple[str, Any]]:
+        """All trials share the mesh, its parts, the span of time and the measurements."""
+        given = self._builder.given
+        tables: list[tuple[str, Any, str]] = [
+            ("mesh", given.mesh, "lower upper scale"),
+            ("time", given.time, "T breaks"),
+        ]
+        for name, entries, keys in (
+            ("region", given.region, "where"),
+            ("boundary", given.boundary, "where"),
+            ("fit.data", data, "probe sigma"),
+        ):
+            tables += [(f"{name}.{index}", entry, keys) for index, entry in enumerate(entries or ())]
+        return ((f"{name}.{key}", getattr(table, key)) for name, table, keys in tables for key in keys.split())
+
+    def _joined(self, tables: list[MeasuredTable]) -> dict[str, Any]:
+        """Each file has rows of its own, in which the other columns are missing."""
+        keys = [f"fit.data.{index}" for index in range(len(tables))]
+        places = [self._place(key, table) for key, table in zip(keys, tables, strict=True)]
+        files = [self._read(key, table) for key, table in zip(keys, tables, strict=True)]
+        if len({len(columns) for columns in files}) > 1:
+            raise InputError("fit.data: some have a sigma and some have none. Give one for all of them, or for none.")
+        order: list[tuple[str, str | int]] = [("probes", index) for index in range(len(self._places["probes"]))]
+        order += [(kind, name) for kind in ("boundaries", "regions") for name in self._places[kind]]
+        times, values, *sigma = np.hstack(files)
+        columns = np.repeat([order.index(place) for place in places], [rows.shape[1] for rows in files])
+        is_own = columns[:, None] == np.arange(len(order))
+        data = np.where(is_own, values[:, None], np.nan)
+        return {"times": times, "data": data, "sigma": sigma[0][:, None] if sigma else None}
+
+    def _place(self, key: str, table: MeasuredTable) -> tuple[str, str | int]:
+        mesh, places = self._case.mesh, self._places
+        with under(key):
+            if table.probe is not None:
+                places["probes"].append([self._builder.number(f"{key}.probe", each) for each in table.probe])
+                Probes(mesh.mesh, places["probes"][-1:])
+                return "probes", len(places["probes"]) - 1
+            if table.flux is not None:
+                places["boundaries"][str(table.flux)] = mesh.facets(spelled_as_in(mesh.boundaries.values(), table.flux))
+                return "boundaries", str(table.flux)
+            name = spelled_as_in(mesh.regions.values(), table.content or 0)
+            places["regions"][str(name)] = (
+                None if name == "all" and name not in mesh.regions.values() else mesh.cells(name)
+            )
+            return "regions", str(name)
+
+    def _read(self, key: str, table: MeasuredTable) -> Array:
+        """Times, values and any standard deviations, as rows."""
+        with under(key):
+            path = self._builder.path(key, table.file)
+            columns = read_csv(path, table.columns, decimal=table.decimal, comm=self._comm, missing=True)
+            if table.columns is None and len(columns) != 2:
+                raise InputError(
+                    f"{table.file} has {len(columns)} column(s). Choose the time, the value and any sigma, "
+                    "as in columns = [0, 1]."
+                )
+            if columns[0, -1] > (T := self._builder.parameters["T"]):
+                raise InputError(f"{table.file} goes on to t = {columns[0, -1]:g}, but time.T is {T:g}.")
+            if table.sigma is None:
+                return columns
+            if len(columns) == 3:
+                raise InputError("sigma is given twice, as a key and as a third column.")
+            sigma = positive_number("sigma", self._builder.number(f"{key}.sigma", table.sigma))
+            return np.vstack([columns, np.full(columns.shape[1], sigma)])
