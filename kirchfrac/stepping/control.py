@@ -19,7 +19,7 @@ from kirchfrac.schemes.scheme import Level
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.discretisation import Discretisation
 from kirchfrac.stepping.estimate import estimate_for
-from kirchfrac.stepping.growth import growth
+from kirchfrac.stepping.growth import growth, steepness
 from kirchfrac.stepping.ripple import SmoothedTables
 from kirchfrac.stepping.sampling import Sampling
 from kirchfrac.stepping.stepper import Stepper, Trial
@@ -162,7 +162,9 @@ class AdaptiveControl:
 
     def _shortening(self, ratio: float, step: float, refused: tuple[float, float] | None, is_restart: bool) -> float:
         order = self._estimate.order
-        power = max(self._system.order.leading, 0.5) if is_restart else order
+        power, now = max(self._system.order.leading, 0.5) if is_restart else order, self._evolution.level.t
+        if not (is_restart or self._is_linear):
+            power = steepness(order, now - self._last_break(now), step)
         if refused and math.isfinite(refused[0]) and math.isfinite(ratio) and step < refused[1]:
             power = math.log(refused[0] / ratio) / math.log(refused[1] / step)  # as seen
             power = min(max(power, self._system.order.leading), order)

@@ -36,5 +36,10 @@ def growth(
     return float(_FACTORS[logs <= math.log(_AIM / max(error, 1e-300))].max(initial=_FACTORS[0]))
 
 
+def steepness(order: float, start: float, step: float) -> float:
+    """The slope of log(error) against log(step), with power = 1, for a step from the time `start` after the break."""
+    return order * math.sqrt(start / (start + step)) + step / (start + step)
+
+
 def _log_decay(end: Array | float, step: Array | float) -> Array:
     return np.log(step / (np.sqrt(end) + np.sqrt(np.maximum(end - step, 0))) ** 2)
