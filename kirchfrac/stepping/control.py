@@ -30,6 +30,7 @@ _MOST_STEPS_AT_FLOOR = 2000
 _MOST_FAILURES = 30  # of the solvers, in one step
 _SOLVER_NOISE = 1e-10
 _SOLVER_SHARE = 0.25  # of the tolerance
+_RIPPLE_AIM = 0.7  # of the tolerance
 _OVERRATED = 3.0
 _SCOUT_DEGREE, _SCOUTS, _SCOUT_STEPS = 3, 6, 200
 
@@ -59,6 +60,7 @@ class AdaptiveControl:
         self._step = 1e-6 * settings.T
         self._largest = self._reached = system.sizes(evolution.level.u)  # by field; the former may be foreseen
         self._last_error = 0.0  # against the tolerance; zero if it says nothing of the coming step
+        self._ripple: Array | float = 0.0  # the tables' part in the error of the latest attempt
         self._steps_at_floor = 0
         self._has_warned = False
 
@@ -122,9 +124,7 @@ class AdaptiveControl:
                 # Even a step that is turned down can show how large u gets, unless it may have set a wave adrift.
                 if self._system.order.leading <= 1:
                     self._largest = np.maximum(self._largest, np.where(error < size / 3, size - 2.5 * error, 0))
-                pairs = zip(error.tolist(), self._tolerance.tolist(), strict=True)
-                ratio = max(each / tolerance if tolerance else math.inf if each else 0.0 for each, tolerance in pairs)
-                if ratio <= 1 or is_at_floor:
+                if (ratio := self._against_tolerance(error)) <= 1 or is_at_floor:
                     break
                 self._step = self._on_lattice(step * self._shortening(ratio, step, refused, is_restart))
                 refused = ratio, step
@@ -136,6 +136,11 @@ class AdaptiveControl:
             estimate.accept()
         self._between.accept(t)
         return attempt, ratio <= 1
+
+    def _against_tolerance(self, errors: Array | float) -> float:
+        """The worst ratio among the fields."""
+        pairs = zip((errors + np.zeros(len(self._tol))).tolist(), self._tolerance.tolist(), strict=True)
+        return max(each / tolerance if tolerance else math.inf if each else 0.0 for each, tolerance in pairs)
 
     def _tried(self, t: float, is_restart: bool) -> tuple[Trial, Array, Array]:
         with self._tables.on_step(self._evolution.level.t, t):
@@ -149,8 +154,13 @@ class AdaptiveControl:
         lasts = min(t, attempt.level.n * attempt.level.step)  # as if all steps so far had been like this one
         with timed(system.assembler.stats, "solve"), np.errstate(all="ignore"):
             error = np.array([each(last, attempt.level, lasts, is_restart=is_restart) for each in self._estimates])
+            if not self._is_linear and self._tables.is_just_after_a_kink(last.t, t):  # u is singular, as at a break
+                error = np.maximum(
+                    error, [each(last, attempt.level, lasts, is_restart=True) for each in self._estimates]
+                )
             error = np.maximum(error, self._between(attempt, latest, lasts))
-            error += self._tables.error(attempt, lasts, self._between.error_at)
+            self._ripple = self._tables.error(attempt, lasts, self._between.error_at)
+            error += self._ripple
             return attempt, np.where(np.isfinite(error), error, np.inf), system.sizes(attempt.level.u)
 
     def _solver_allowance(self, step: float) -> Array:
@@ -179,9 +189,12 @@ class AdaptiveControl:
         elif is_restart:
             factor = estimate.most_growth
         else:
-            age = level.t - self._last_break(last.t)
+            # The noise of a table grows only slowly with the step, so the law of a high degree would stall on it.
+            age, ripple = level.t - self._last_break(last.t), min(self._against_tolerance(self._ripple), 1.0)
+            ratio = max(ratio - ripple, 0.0)
             before = (last.step, self._last_error) if self._last_error and ratio and not is_cut_short else None
             factor = growth(estimate.order, age, (level.step, ratio), before, is_wary=was_refused)
+            factor = min(factor, _RIPPLE_AIM / max(ripple, 1e-300))
         self._last_error = 0.0 if is_restart or is_cut_short else ratio
         # A step cut short by a stop says nothing against the longer one that was planned.
         planned = self._step if factor > 1 and not is_restart else 0.0

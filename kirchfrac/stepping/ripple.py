@@ -20,7 +20,7 @@ from kirchfrac.symbolic.symbols import Lookup
 type Polynomials = dict[Lookup, Callable[[Array], Array]]
 
 _FEWEST_PIECES, _AT_ONCE, _MOST_OCTAVES = 32, 2**14, 24
-_MARGIN = 3.0  # set so that the errors on noisy tables stay below the tolerance
+_MARGIN, _STAGE_MARGIN = 3.0, 1.5  # set so that the errors on noisy tables stay below the tolerance
 _INSIDE = 1e-13  # of the step's end: its ends may lie on jumps
 
 
@@ -36,6 +36,11 @@ class SmoothedTables:
     def landing(self, start: float, end: float) -> float:
         return self._tables.landing(start, end) if self._lands else end
 
+    def is_just_after_a_kink(self, start: float, end: float) -> bool:
+        """Whether a sharp row lies at the start of the step, or a small part of its length before that."""
+        near = np.searchsorted(self._tables.kinks.sharp, [start - (end - start) / 4, start], side="right")
+        return bool(near[1] > near[0])
+
     def on_step(self, start: float, end: float) -> AbstractContextManager[None]:
         """Within the block, the tables are their polynomials on this step."""
         if not self._has_kinks:
@@ -50,7 +55,7 @@ class SmoothedTables:
         if not self._polynomials:
             return 0.0
         errors = [np.zeros(len(self._system.fields))]
-        for t, ripple in _ripples(self._system, self._polynomials, attempt.last.t, attempt.level.t, lasts):
+        for t, ripple in _ripples(self._system, self._polynomials, attempt, lasts):
             with standing_in({lookup: _true_at(t, lookup, each) for lookup, each in self._polynomials.items()}):
                 errors.append(error_at(attempt, [t], ripple))
         return np.max(errors, axis=0)
@@ -68,8 +73,11 @@ class Ripple(Persistence):
     The first window is the step.
     """
 
-    def __init__(self, system: Discretisation, t: float, lasts: float, widths: Array, shares: Array) -> None:
+    def __init__(
+        self, system: Discretisation, t: float, lasts: float, widths: Array, shares: Array, stages: int
+    ) -> None:
         super().__init__(system.order, t, lasts, system.T)
+        self._step, self._stages = widths[0], stages
         self._windows = [
             (width, share, system.persistence(t, width)) for width, share in zip(widths, shares, strict=True)
         ]
@@ -82,14 +90,18 @@ class Ripple(Persistence):
             if self.is_wave:  # a ripple may swing in time with a mode
                 phase = self.frequency(stiffness) * width
                 gain = np.maximum(gain, np.where((phase > 1.5) & (phase < 4), share * lasting, 0.0))
-        return 1 / np.maximum(_MARGIN * gain, 1e-300)
+        if self.is_wave:
+            return 1 / np.maximum(_MARGIN * gain, 1e-300)
+        # A defect's effect is found with the matrix of one stage, which resists more than the whole step does.
+        of_a_stage, of_the_step = (self.symbol(count / self._step) + stiffness for count in (self._stages, 1))
+        return 1 / np.maximum(np.maximum(_MARGIN, _STAGE_MARGIN * of_a_stage / of_the_step) * gain, 1e-300)
 
 
 def _ripples(
-    system: Discretisation, polynomials: Polynomials, start: float, end: float, lasts: float
+    system: Discretisation, polynomials: Polynomials, attempt: Trial, lasts: float
 ) -> Iterator[tuple[float, Ripple]]:
     """For each term with a table, the time of its ripple's peak, and how that acts. The same on all ranks."""
-    signals = system.signals
+    signals, start, end = system.signals, attempt.last.t, attempt.level.t
     edges = np.union1d(signals.tables.edges(start, end), np.linspace(start, end, _FEWEST_PIECES + 1))
     # The rule must not see a mean where there is none, and long pieces may hold the whole polynomial.
     nodes, weights = legendre.gauss(4 if len(edges) < 1000 else 2)
@@ -121,7 +133,7 @@ def _ripples(
         running = np.cumsum(integrals[term])
         means = [abs(running[-1]) / widths[0], *(_largest_mean(edges, running, width) for width in widths[1:-1])]
         shares = np.append(np.array(means) / peaks[term], 1.0)
-        yield float(places[term]), Ripple(system, end, lasts, widths, shares)
+        yield float(places[term]), Ripple(system, end, lasts, widths, shares, len(attempt.times))
 
 
 def _largest_mean(edges: Array, running: Array, width: float) -> float:
