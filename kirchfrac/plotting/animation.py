@@ -21,6 +21,9 @@ class _Film(FuncAnimation):
         """A notebook shows it with a player, which needs no video encoder."""
         return self.to_jshtml()
 
+    def __del__(self) -> None:
+        """Matplotlib would warn on each rank that has not played or saved its copy."""
+
 
 def animate(
     snapshots: Mapping[float, fem.Function], ax: Axes | None, z: float | None, fps: float, style: dict[str, Any]

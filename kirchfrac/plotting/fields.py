@@ -60,7 +60,8 @@ def draw(
     if not view.is_coloured:
         ax.set_ylabel(label)
     elif colorbar:
-        ax.figure.colorbar(artist, ax=ax, label=label)
+        flatness = ax.get_data_ratio() if ax.get_aspect() == 1 else 1  # beside a flat body it would be a hairline
+        ax.figure.colorbar(artist, ax=ax, label=label, aspect=np.clip(30 * flatness, 4, 20))
     if title := ", ".join(filter(None, [None if t is None else f"$t$ = {t:g}", view.caption])):
         ax.set_title(title, pad=14)  # above the factor of an axis, such as 1e-9
     return artist

@@ -162,7 +162,7 @@ def columns_of(result: Result) -> list[Curve]:
     """The probes with their components, then the fluxes, then the contents."""
     probes, curves = np.atleast_3d(result.probes), []
     for index, point in enumerate(result.points):
-        place = f"({', '.join(f'{c:g}' for c in point)})"
+        place = f"({', '.join(f'{c:g}' for c in point)})" if len(point) > 1 else f"x = {point[0]:g}"
         for component, values in enumerate(probes[:, index].T):
             name, suffix = (f"{place}, component {component}", f"_{component}") if probes.shape[2] > 1 else (place, "")
             curves.append(Curve(_KINDS["probes"], name, f"probe_{index}{suffix}", values))

@@ -85,7 +85,7 @@ def test_a_result_has_a_panel_for_all_that_it_recorded(decay):
     middle = relaxation(0.5, np.pi**2, decay.times)
     for line, factor in [(probes.lines[1], 0.5**0.5), (norm.lines[0], 0.5**0.5), (contents.lines[0], 2 / np.pi)]:
         np.testing.assert_allclose(line.get_xydata(), np.c_[decay.times, factor * middle], atol=3e-5)
-    assert [text.get_text() for text in probes.get_legend().get_texts()] == ["(0.5)", "(0.25)"]
+    assert [text.get_text() for text in probes.get_legend().get_texts()] == ["x = 0.5", "x = 0.25"]
     assert len(fluxes.get_legend().get_texts()) == 1
     fluxes.figure.draw_without_rendering()
 
