@@ -19,8 +19,8 @@ dependencies:
   - tqdm
   - jupyterlab
   - jupytext
+  - mpmath
   - python-gmsh
-  - pyvista
   - pip
   - pip:
       - .

@@ -9,7 +9,7 @@
 # %% [markdown]
 # # A first solve
 #
-# A spot of heat crosses a square plate that diffuses slowly and remembers its past:
+# A spot of heat crosses a square plate that diffuses slowly and remembers its past. How hot does the plate get?
 #
 # $$D_t^{1/2} u - (1 + \|\nabla u\|^2)\,\Delta u = f + \int_0^t e^{s-t}\,\Delta u(s)\,ds,$$
 #
@@ -35,23 +35,27 @@ problem = kf.Problem(
     source=lambda t: 60 * ufl.exp(-150 * ((x - 0.2 - 0.6 * t) ** 2 + (y - 0.5) ** 2)),
     memory=kf.Memory(b2=lambda t, s: -ufl.exp(s - t)),
 )
-result = kf.solve(problem, T=1.0, snapshots=[0.1, 0.5, 1.0])
+result = kf.solve(problem, T=1.0, snapshots=np.arange(21) / 20)
+print(result)
 
 # %% [markdown]
-# `kf.evaluate` gives every rank the values at any points, so the same plot works under `mpirun`.
+# In a notebook, the snapshots play as a film.
 
 # %%
-X, Y = np.meshgrid(np.linspace(0, 1, 97), np.linspace(0, 1, 97))
-pictures = {t: kf.evaluate(u, np.c_[X.ravel(), Y.ravel()]).reshape(X.shape) for t, u in result.snapshots.items()}
+(film := result.animate(cmap="magma"))
+
+# %% [markdown]
+# `kf.plot` draws a Function into any axes. Under `mpirun`, call it on every rank.
+
+# %%
+figure, row = plt.subplots(1, 3, figsize=(9, 3), sharey=True, layout="compressed")
+for axes, t in zip(row, (0.1, 0.5, 1.0), strict=True):
+    kf.plot(result.snapshots[t], axes, cmap="magma", vmin=-0.01, vmax=0.29, colorbar=t == 1)
+    axes.set_title(f"$t$ = {t:g}")
+    axes.label_outer()
+hottest = square.comm.allreduce(result.u.x.array.max(), MPI.MAX)
 
 if square.comm.rank == 0:
-    figure, row = plt.subplots(1, 3, figsize=(9, 3), sharey=True, layout="compressed")
-    levels = np.linspace(min(map(np.min, pictures.values())), max(map(np.max, pictures.values())), 25)
-    for axes, (t, picture) in zip(row, pictures.items(), strict=True):
-        filled = axes.contourf(X, Y, picture, levels, cmap="magma")
-        axes.set(title=f"$t$ = {t:g}", xlabel="$x$", aspect="equal")
-    row[0].set_ylabel("$y$")
-    figure.colorbar(filled, ax=row, label="$u$", ticks=[0, 0.1, 0.2])
     figure.savefig("first_solve.png")
-    print(f"hottest point at the end: {pictures[1.0].max():.4f}")
+    print(f"hottest point at the end: {hottest:.4f}")
     plt.show()

@@ -9,6 +9,7 @@
 # %% [markdown]
 # # The paper's examples, and what grading buys
 #
+# Does the method converge as fast as its paper says?
 # Both examples of Kumar, Sista and Sreenadh (arXiv 2304.14100) have a solution $t^\alpha g(x, y)$.
 # Refining the mesh shows order 2 in $L^2$ and order 1 in $H^1$.
 

@@ -7,8 +7,9 @@
 # ---
 
 # %% [markdown]
-# # What $\alpha$, $M$ and the memory each do
+# # What the order, M and the memory each do
 #
+# How does each part of the equation change the way that a bump decays?
 # Each run starts from $2\sin\pi x$ on the unit interval, and is watched at the midpoint.
 
 # %%

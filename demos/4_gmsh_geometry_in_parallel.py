@@ -9,15 +9,16 @@
 # %% [markdown]
 # # A Gmsh geometry, in parallel
 #
-# A block with a ball inside that conducts a hundred times better. A flux enters at one end, and the other is held
-# at zero. To use more ranks, run this file as a script: `mpirun -n 2 python 4_gmsh_geometry_in_parallel.py`.
+# How much does a ball that conducts a hundred times better cool the block around it? Heat enters at one end, and
+# the other end is held at zero. To use more ranks, run this file as a script:
+# `mpirun -n 2 python 4_gmsh_geometry_in_parallel.py`.
 
 # %%
 from mpi4py import MPI
 
 import gmsh
 import matplotlib.pyplot as plt
-import numpy as np
+import mpmath
 from dolfinx import fem
 
 import kirchfrac as kf
@@ -52,22 +53,23 @@ problem = kf.Problem(
     diffusion=parts.by_region({"block": 1, "ball": 100}),
     bcs=[kf.Flux(1, parts.facets("heated")), kf.Dirichlet(0, parts.facets("cold"))],
 )
-places = {"heated end": (0, 0.5, 0.5), "ball": (1, 0.5, 0.5), "near the cold end": (1.8, 0.5, 0.5)}
-output = kf.io.Output("out", interval=2, probes=list(places.values()))
+output = kf.io.Output("out", interval=2, probes=[(0, 0.5, 0.5), (1, 0.5, 0.5), (1.8, 0.5, 0.5)])
 result = kf.io.run(problem, T=10.0, output=output, overwrite=True)
 
+# %% [markdown]
+# Without the ball the problem is one-dimensional, and the Laplace transform of $u$ at the heated end is known.
+
 # %%
-X, Y = np.meshgrid(np.linspace(0, 2, 121), np.linspace(0, 1, 61))
-section = kf.evaluate(result.u, np.c_[X.ravel(), Y.ravel(), np.full(X.size, 0.5)]).reshape(X.shape)
+times = [0.1, 0.3, 1, 2, 4, 6, 8, 10]
+plain = [mpmath.invertlaplace(lambda s: mpmath.tanh(2 * s**0.35) / s**1.35, t) for t in times]
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.2), width_ratios=(3, 2), layout="compressed")
+kf.plot(result.u, left, cmap="magma")
+left.add_patch(plt.Circle((1, 0.5), 0.35, fill=False, color="white", linestyle="--"))
+right.plot(times, plain, "k.", label="heated end, with no ball")
+result.plot("probes", right).set_ylim(0, 3)
 
 if world.rank == 0:
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.2), width_ratios=(3, 2), layout="constrained")
-    figure.colorbar(left.contourf(X, Y, section, 24, cmap="magma"), label="$u$")
-    left.add_patch(plt.Circle((1, 0.5), 0.35, fill=False, color="white", linestyle="--"))
-    left.set(title="The plane $z$ = 0.5 at $t$ = 10", xlabel="$x$", ylabel="$y$", aspect="equal")
-    right.plot(result.times, result.probes, label=list(places))
-    right.set(title="Probes", xlabel="$t$", ylabel="$u$", ylim=(0, 2.2))
-    right.legend(loc="upper left")
     figure.savefig("gmsh_geometry_in_parallel.png")
-    print(f"u at the heated end: {result.probes[-1, 0]:.3f}")
+    print(f"u at the heated end is {float(plain[-1]):.3f} without the ball, and with it {result.probes[-1, 0]:.3f}")
     plt.show()

@@ -10,6 +10,7 @@
 # # The Caputo derivative in your own FEniCSx form
 #
 # A round drop shrinks under the Allen-Cahn equation $D_t^\alpha u = \varepsilon^2 \Delta u + u - u^3$.
+# Does it shrink more slowly when $\alpha$ is below 1?
 # This is an ordinary UFL residual, with `kf.Dt` where the time derivative stands. The steps are chosen for you.
 
 # %%

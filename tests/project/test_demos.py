@@ -14,8 +14,11 @@ EXPECTED = {
     "2_paper_examples_and_grading": pytest.approx(1.5, abs=0.1),  # 2 - alpha
     "3_subdiffusion_kirchhoff_and_memory": pytest.approx(0.0478288, abs=5e-5),  # as in test_known_values
     "4_gmsh_geometry_in_parallel": pytest.approx(1.488, rel=2e-2),  # from quadratic cells and 200 second-order steps
-    "5_adaptive_steps": pytest.approx(1.55e-5, abs=1.45e-5),  # from rtol / 10 to 3 rtol
+    "5_creep_and_recovery": pytest.approx(1.55e-5, abs=1.45e-5),  # from rtol / 10 to 3 rtol
     "6_caputo_in_your_own_form": pytest.approx(1, abs=0.08),  # motion by curvature
+    "7_kirchhoffs_string": pytest.approx(0, abs=1e-4),  # against an elliptic integral
+    "8_fitting_a_tracer_column": pytest.approx(0.8, abs=0.02),  # the order that made the data
+    "9_viscoelastic_beam": pytest.approx(0, abs=0.005),  # against beam theory, which is itself no better
 }
 
 
