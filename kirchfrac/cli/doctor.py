@@ -49,7 +49,7 @@ def _compiler() -> str:
     V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
     with tempfile.TemporaryDirectory() as cache:
         try:
-            result = solve(Problem(V, 1, source=1, bcs=[]), [0, 1], jit_options={"cache_dir": cache})
+            result = solve(Problem(V, 1, source=1, bcs=[]), np.array([0, 1]), jit_options={"cache_dir": cache})
         except Exception as error:
             raise SolveError(f"a small solve failed with {path}: {error}. {mend}") from error
     if not np.allclose(result.u.x.array, 1):

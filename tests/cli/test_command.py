@@ -254,7 +254,8 @@ def test_another_mpis_launcher_is_refused(monkeypatch, capsys):
 
 
 def test_doctor_reports_and_spots_a_foreign_mpirun():
-    report = launch.python("-m", "kirchfrac", "doctor").stdout
+    report = (done := launch.python("-m", "kirchfrac", "doctor")).stdout
+    assert "warning" not in done.stderr
     assert all(word in report for word in ("DOLFINx", "PETSc", "float64", "compiles forms", "2 ranks"))
     Path("mpirun").write_text('#!/bin/sh\nshift 2\n"$@"\n"$@"\n')  # starts copies that cannot find each other
     Path("mpirun").chmod(stat.S_IRWXU)
