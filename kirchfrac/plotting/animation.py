@@ -1,5 +1,6 @@
 """Snapshots as a film. This module imports Matplotlib, so import it only when needed."""
 
+import re
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -15,11 +16,24 @@ from kirchfrac.plotting.fields import as_scalar, axes_for, draw
 from kirchfrac.plotting.views import view_of
 from kirchfrac.runtime.parallel import together
 
+_BUTTONS = {
+    "minus": "-",
+    "fast-backward": "«",
+    "step-backward": "&lsaquo;",
+    "play fa-flip-horizontal": "◄",
+    "pause": "II",
+    "play": "►",
+    "step-forward": "&rsaquo;",
+    "fast-forward": "»",
+    "plus": "+",
+}
+
 
 class _Film(FuncAnimation):
     def _repr_html_(self) -> str:
         """A notebook shows it with a player, which needs no video encoder."""
-        return self.to_jshtml()
+        page = re.sub(r"<link [^>]*>", "", self.to_jshtml())  # it fetches icons, so offline the buttons would be blank
+        return re.sub(r'<i class="fa fa-(.*?)"></i>', lambda icon: _BUTTONS.get(icon[1], icon[1]), page)
 
     def __del__(self) -> None:
         """Matplotlib would warn on each rank that has not played or saved its copy."""

@@ -115,6 +115,7 @@ def test_a_film_of_curves_keeps_its_scale(decay, tmp_path):
 def test_a_film_of_maps_has_one_scale_and_plays_in_a_notebook():
     result = kf.solve(kf.Problem(space(3, 3)[0], 1, source=2, bcs=[]), T=1, snapshots=[0.5, 0, 1])
     page = result.animate(ax := pyplot.subplots()[1])._repr_html_()
+    assert "<link" not in page and "►" in page
     assert page.count("data:image/png") == 3 and ax.collections[0].get_clim() == pytest.approx((0, 2), abs=1e-8)
 
 
