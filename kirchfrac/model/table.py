@@ -49,10 +49,12 @@ class Table:
 
     @property
     def times(self) -> Array:
+        """Those of the rows, as a copy."""
         return self._line.times.copy()
 
     @property
     def values(self) -> Array:
+        """Those of the rows, as a copy."""
         return self._line.values.copy()
 
     def __call__(self, t: Any) -> Any:

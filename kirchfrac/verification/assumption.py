@@ -28,10 +28,12 @@ class AssumptionReport:
 
     @property
     def margin(self) -> float:
+        """m0 - 4 L K^2."""
         return self.smallest_coefficient - 4 * self.lipschitz * self.data_size**2
 
     @property
     def holds(self) -> bool:
+        """Whether the margin is positive."""
         return self.margin > 0
 
     def __str__(self) -> str:
@@ -48,7 +50,7 @@ class AssumptionReport:
 
 
 def assumption_report(problem: Problem, result: Result) -> AssumptionReport:
-    """Collective."""
+    """Whether the paper's assumption (A2) holds for a problem and its run. Collective."""
     data = expressions_of_the_paper(problem)
     with Assembler(problem.V, problem.quadrature_degree) as assembler:
         u0 = as_field("initial", data.initial, problem.V)

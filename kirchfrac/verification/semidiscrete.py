@@ -35,12 +35,15 @@ class SemiDiscreteSystem:
         self.free = np.setdiff1d(np.arange(assembler.size), boundary.fixed)
 
     def mass(self) -> PETSc.Mat:
+        """The matrix of (u, v)."""
         return self._matrix(self._u * self._v)
 
     def gradient(self) -> PETSc.Mat:
+        """The matrix of (grad u, grad v)."""
         return self._matrix(ufl.dot(ufl.grad(self._u), ufl.grad(self._v)))
 
     def stiffness(self) -> PETSc.Mat:
+        """The matrix of (a grad u, grad v)."""
         diffusion = 1 if self._data.diffusion is None else self._data.diffusion
         return self._matrix(ufl.dot(diffusion * ufl.grad(self._u), ufl.grad(self._v)))
 

@@ -43,10 +43,12 @@ class Study:
 
     @property
     def l2_rates(self) -> Array:
+        """The orders of convergence of `l2`, between each run and the next."""
         return self._rates(self.l2)
 
     @property
     def h1_rates(self) -> Array:
+        """The same for `h1`."""
         return self._rates(self.h1)
 
     @property

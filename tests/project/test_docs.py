@@ -1,4 +1,4 @@
-"""Every code block of the README and the manual is run, and every public name is in the manual."""
+"""Every code block of the README and the manual is run, and every public name has a docstring."""
 
 import importlib
 import re
@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from kirchfrac.case import schema
 
-PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(launch.ROOT.glob("*.md")), *sorted((launch.ROOT / "docs").glob("*.md"))]
 
 # These would take many minutes, or start this test again, so each gets arguments that shorten it.
 SHORTENED = {
@@ -52,8 +52,16 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("module", ["kirchfrac", "kirchfrac.io", "kirchfrac.cli", "kirchfrac.verification"])
 def test_public_names_are_documented(module):
-    manual = "".join(page.read_text() for page in PAGES)
-    assert [name for name in importlib.import_module(module).__all__ if name not in manual] == []
+    """The reference is made from the docstrings, and leaves out what has none."""
+    members = vars(module := importlib.import_module(module))
+    assert [name for name in module.__all__ if len(members[name].__doc__ or "") < 20] == []
+    assert f"automodule:: {module.__name__}\n" in (launch.ROOT / "docs/reference.rst").read_text()
+
+
+def test_the_readme_leads_to_every_page_and_the_manual_to_every_demo():
+    for index, pattern in (("README.md", "docs/*.md"), ("docs/demos.md", "demos/*.py")):
+        text = (launch.ROOT / index).read_text()
+        assert [path.name for path in launch.ROOT.glob(pattern) if f"/{path.name}) |" not in text] == []
 
 
 def test_case_file_keys_are_documented():

@@ -1,4 +1,4 @@
-"""What users install. The Docker image and the conda environment are checked as files, not built."""
+"""What users install. The Docker image and the conda environment are only checked as files here."""
 
 import ast
 import re
