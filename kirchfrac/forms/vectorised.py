@@ -30,7 +30,7 @@ VECTOR double exp(double), log(double), sin(double), cos(double), pow(double, do
 #if __GLIBC_PREREQ(2, 35)
 VECTOR double tanh(double), erf(double), atan(double);
 #endif
-__attribute__((target_clones("avx2", "default")))
+__attribute__((target_clones("avx512f", "avx2", "default")))
 #endif
 void assemble(int64_t cells, const int32_t *nodes, const double *coordinates, const int32_t *dofs,
               const double *volumes, const double *shapes, const double *tests, const double *inputs,
