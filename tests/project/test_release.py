@@ -93,6 +93,18 @@ def test_adaptive_steps_resume_within_their_tolerance(tmp_path):
     assert errors[len(table(RELEASE / "adaptive-l1/out/series.csv")) :].max() < case.times.tol
 
 
+def test_a_checkpoint_of_format_2_resumes(tmp_path):
+    """Two ranks of release 0.2 wrote it: adaptive "radau" on a wave with two orders, memory and fluxes."""
+    shutil.copytree(RELEASE.with_name("release-0.2") / "wave", tmp_path, dirs_exist_ok=True)
+    before, case = table(tmp_path / "out/series.csv"), load_case(tmp_path / "case.toml")
+    visited = []
+    result = case.run(resume=True, progress=lambda n, t: visited.append(t))
+    np.testing.assert_array_equal(table(tmp_path / "out/series.csv")[: len(before)], before)
+    truth = kf.solve(case.problem, kf.Adaptive(1, rtol=1e-8), probes=case.output.probes)
+    assert min(visited) >= before["t"][-1] > 0.3
+    assert result.probes[-1, 0] == pytest.approx(truth.probes[-1, 0], abs=3e-5 * truth.norm.max())
+
+
 def test_a_finished_run_opens_whole(tmp_path, monkeypatch):
     shutil.copytree(RELEASE / "finished", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
