@@ -34,6 +34,7 @@ from kirchfrac.solvers.options import SolverOptions
 
 _MOST_DRIFT = 4.0  # of the gammas, from those of P
 _POOR_PROGRESS = 0.15  # of the correction from one iteration to the next, beyond which the Jacobians are made anew
+_SLOW_PROGRESS = 0.02  # twice what GMRES leaves; beyond it, the next step makes Jacobians of its own
 _MOST_ITERATIONS = 200  # of GMRES
 
 type Jacobians = list[PETSc.Mat | None]
@@ -83,6 +84,7 @@ class FormSolver:
         self._signs = np.random.default_rng(assembler.comm.rank).choice([-1.0, 1.0], assembler.size)
         self._jacobians: list[Jacobians] = []  # one set for all stages, or one for each
         self._gammas = np.empty(0)
+        self._was_slow = False  # whether kept Jacobians hardly served the last step
 
     def linearise(self, points: Sequence[Point], gammas: Array) -> None:
         """P takes the Jacobians of the middle one."""
@@ -110,6 +112,7 @@ class FormSolver:
         except (SolveError, FloatingPointError):
             self.forget()  # those of a wild guess serve no other step
             raise
+        self._was_slow = newton.is_slow
         return newton.change
 
     def _sizes(self, rows: Array) -> Array:
@@ -161,6 +164,7 @@ class _Newton:
 
     Attributes:
         change: The latest one, with its correction made.
+        is_slow: Whether the Jacobians change so much that the next step should make its own.
     """
 
     def __init__(self, solver: FormSolver, equation: FormEquation, allowed: Array) -> None:
@@ -170,7 +174,7 @@ class _Newton:
         self._effort, self._reduction = 0, 1e-4 if solver._residual.is_linear else 1e-2  # the latter is asked of GMRES
         self._last: Array | None = None
         self._progress, self._noise = 0.0, np.empty(0)
-        self.change = equation.guess
+        self.change, self.is_slow = equation.guess, False
 
     def correction(self, change: Array, *, is_first: bool = False) -> tuple[Array, Array]:
         solver, points = self._solver, self._equation.points(change)
@@ -179,6 +183,9 @@ class _Newton:
         if global_sum(solver._assembler.comm, not np.isfinite(residual).all()):
             raise SolveError("F is not finite at the values that u takes. Check its formulas, and that t is given.")
         if not solver._jacobians or self._progress > _POOR_PROGRESS:
+            self._relinearise(points)
+        elif solver._was_slow and not (is_first or self._effort):  # the first correction has shown where u goes
+            self._effort = 1
             self._relinearise(points)
         elif np.abs(np.log(self._gammas / solver._gammas)).max() > math.log(_MOST_DRIFT):
             solver._factorise(solver._jacobians, self._gammas)
@@ -194,6 +201,7 @@ class _Newton:
             found, weights = self._solved(change, residual)
             self._progress = 0.0
         self._last, self.change = found, change - found
+        self.is_slow |= self._progress > _SLOW_PROGRESS
         # The correction is made, so what it leaves is smaller by about the rate at which they fall.
         return found, weights * min(max(2 * self._progress, 2 * self._reduction), 1.0) if self._progress else weights
 

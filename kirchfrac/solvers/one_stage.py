@@ -16,6 +16,7 @@ from kirchfrac.solvers.options import SolverOptions, reason_name
 
 _WITH_PIVOTS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 _PLAIN_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+_PLAIN_CHOLESKY = _PLAIN_LU | {"pc_type": "cholesky"}  # as L D L^T, so it need not be definite
 _GATHERED = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in _WITH_PIVOTS.items()}
 _LARGEST_TO_GATHER = 10_000  # unknowns: below that, a distributed factor does little but wait for messages
 _MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01}
@@ -44,7 +45,7 @@ class OneStageSolver:
     def build(self, like: PETSc.Mat, terms: Sequence[tuple[float, PETSc.Mat | None]]) -> None:
         """For the sum of the `terms`, on a pattern that holds that of `like`."""
         assembler = self._assembler
-        if self._matrix and self._chosen is _PLAIN_LU:  # its ordering and the pattern of its factors still serve
+        if self._matrix and self._chosen in (_PLAIN_LU, _PLAIN_CHOLESKY):  # its ordering and pattern still serve
             self._matrix.zeroEntries()
         else:
             self._release()
@@ -66,6 +67,8 @@ class OneStageSolver:
         matrix.scale(1 / self._scale)
 
         chosen = self._defaults(is_empty, has_zeros=bool(global_sum(assembler.comm, not diagonal.all())))
+        if chosen is _PLAIN_LU and self._is_symmetric(matrix):
+            chosen = _PLAIN_CHOLESKY
         if self._ksp and (chosen is not self._chosen or self._ksp.getPC().getFailedReason()):
             self._ksp.destroy()
         self._ksp = ksp = self._ksp or PETSc.KSP().create(assembler.comm)
@@ -79,6 +82,13 @@ class OneStageSolver:
             ksp.setUp()
             ksp.setUpOnBlocks()
         assembler.stats.factorisations += 1
+
+    def _is_symmetric(self, matrix: PETSc.Mat) -> bool:
+        """To round-off in each row, however small its entries are. For one rank only."""
+        assembler = self._assembler
+        random = np.random.default_rng(0).random(assembler.size)
+        skew = assembler.times(matrix, random) - assembler.call(matrix.multTranspose, random)
+        return bool((np.abs(skew) <= 1e-13 * np.abs(assembler.diagonal(matrix))).all())
 
     def _defaults(self, is_empty: list[bool], *, has_zeros: bool) -> dict[str, Any]:
         count = len(self._parts)

@@ -3,9 +3,11 @@
 The bounds lie about a fifth above what is needed. Multigrid is asked for, as a large mesh would get it.
 """
 
+import numpy as np
 import pytest
 import ufl
 from cases import affine, bump, distance, space, stirred
+from dolfinx import fem
 
 import kirchfrac as kf
 from kirchfrac.solvers.linear import MULTIGRID
@@ -45,3 +47,11 @@ def test_ten_times_as_long_stores_little_more():
     problem = stirred(*space(12, 12))
     (_, few, short), (_, many, long) = (counts(problem, T, 1e-4) for T in (2, 20))
     assert many <= 10 * few and long.stored_vectors <= 1.3 * short.stored_vectors
+
+
+def test_a_nonlinear_form_makes_its_jacobians_in_good_time():
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    u.interpolate(lambda p: np.tanh(18 * (0.35 - np.hypot(p[0] - 0.5, p[1] - 0.5))))
+    F = ((kf.Dt(u, 0.5) + u**3 - u) * v + 0.04**2 * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    stats = kf.solve(kf.FormProblem(F, u), kf.Adaptive(25, rtol=3e-6)).stats
+    assert stats.vector_assemblies <= 160 and stats.linear_solves <= 600 and stats.factorisations <= 12
