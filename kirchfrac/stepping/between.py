@@ -90,9 +90,8 @@ class BetweenStages(Sampling[Evolution, Attempt]):
         effect /= size * system.root_volume
         energy = max(assembler.dot(effect, assembler.times(operators.stiffness, effect)), 0.0)
         decay = level.kirchhoff * energy / assembler.dot(effect, system.weighed(effect))
-        return on_walls + size * float(
-            (persistence.symbol(1 / level.step) + decay) / persistence.resistance(np.array(decay))
-        )
+        of_a_stage = persistence.of_a_stage(level.step, len(attempt.times)) + decay  # what `effect` was found against
+        return on_walls + size * float(of_a_stage / persistence.resistance(np.array(decay)))
 
     def _with_linear_terms(self, attempt: Attempt) -> StepEquation:
         system, equation = self._system, attempt.equation

@@ -75,7 +75,7 @@ class FormBetweenStages(Sampling[FormEvolution, FormAttempt]):
     def error_at(self, attempt: FormAttempt, times: list[float], persistence: Persistence) -> Array:
         system, level, errors = self._evolution.system, attempt.level, np.zeros(len(self._evolution.system.fields))
         points = attempt.equation.points(attempt.change)
-        gain = float(persistence.symbol(1 / level.step) / persistence.resistance(np.zeros(())))
+        gain = float(persistence.of_a_stage(level.step, len(points)) / persistence.resistance(np.zeros(())))
         for t in times:
             at_t = self._through_stages(np.array((t - attempt.last.t) / level.step))
             u, derivatives = level.at(t), list(np.tensordot(at_t, [point.derivatives for point in points], 1))

@@ -27,6 +27,10 @@ class Persistence:
     def symbol(self, s: np.ndarray | float) -> Array:
         return self._order.symbol(s, self._t)
 
+    def of_a_stage(self, step: float, stages: int) -> Array:
+        """The factor of the capacity in the matrix of one stage, roughly. A wave counts as having one stage."""
+        return self.symbol((1 if self.is_wave else stages) / step)
+
     def resistance(self, stiffness: Array) -> Array:
         steady = self.symbol(1 / self._lasts) + stiffness
         if not self.is_wave:

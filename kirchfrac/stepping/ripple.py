@@ -77,7 +77,7 @@ class Ripple(Persistence):
         self, system: Discretisation, t: float, lasts: float, widths: Array, shares: Array, stages: int
     ) -> None:
         super().__init__(system.order, t, lasts, system.T)
-        self._step, self._stages = widths[0], stages
+        self._margin = _MARGIN if self.is_wave or stages == 1 else _STAGE_MARGIN
         self._windows = [
             (width, share, system.persistence(t, width)) for width, share in zip(widths, shares, strict=True)
         ]
@@ -90,11 +90,7 @@ class Ripple(Persistence):
             if self.is_wave:  # a ripple may swing in time with a mode
                 phase = self.frequency(stiffness) * width
                 gain = np.maximum(gain, np.where((phase > 1.5) & (phase < 4), share * lasting, 0.0))
-        if self.is_wave:
-            return 1 / np.maximum(_MARGIN * gain, 1e-300)
-        # A defect's effect is found with the matrix of one stage, which resists more than the whole step does.
-        of_a_stage, of_the_step = (self.symbol(count / self._step) + stiffness for count in (self._stages, 1))
-        return 1 / np.maximum(np.maximum(_MARGIN, _STAGE_MARGIN * of_a_stage / of_the_step) * gain, 1e-300)
+        return 1 / np.maximum(self._margin * gain, 1e-300)
 
 
 def _ripples(
