@@ -4,6 +4,7 @@ Cheap samples are taken between the stages and at the marks of the formulas. Whe
 let one expect, the real load is formed there, and its surprise is judged by the change in u that it would cause.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -32,13 +33,23 @@ class Sampling[Evolution: Stepper[Any, Any], Attempt: Trial](ABC):
         self._share = 0.5 if len(nodes) > 1 else 0.05
         self._trend = legendre.Lagrange(self._knots)
         self._middles = (nodes + np.append(0, nodes[:-1])) / 2 if len(nodes) > 1 else np.empty(0)
+        self._shares_at_middles = self._through_stages(self._middles)
 
     def __call__(self, attempt: Attempt, latest: float, lasts: float) -> Array:
         """The size of the error by field, if such defects have gone on for the time `lasts`."""
-        system = self._evolution.system
-        if not (times := self._surprising_times(attempt, latest)):
+        system, errors = self._evolution.system, self._of_the_orders(attempt)
+        if times := self._surprising_times(attempt, latest):
+            errors += self.error_at(attempt, sorted(times), system.persistence(attempt.level.t, lasts))
+        return errors
+
+    def _of_the_orders(self, attempt: Attempt) -> Array:
+        """The change in u goes like step^order, and a variable order may peak between the stages."""
+        system, last, level = self._evolution.system, attempt.last, attempt.level
+        between = last.t + level.step * self._middles
+        missed = max(order.missed(attempt.times, between, self._shares_at_middles) for order in system.orders.values())
+        if not missed:
             return np.zeros(len(system.fields))
-        return self.error_at(attempt, sorted(times), system.persistence(attempt.level.t, lasts))
+        return missed * (1 + abs(math.log(level.step))) * system.sizes(level.u - last.u)
 
     @abstractmethod
     def error_at(self, attempt: Attempt, times: list[float], persistence: Persistence) -> Array:

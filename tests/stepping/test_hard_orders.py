@@ -144,6 +144,21 @@ def test_a_brief_excursion_of_the_order_is_not_missed(shape, width):
     assert found == pytest.approx(expected, rel=1e-5) and abs(expected - 15) > 1e-3
 
 
+def test_a_peak_of_the_order_between_the_stages_counts_as_error():
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        width, centre, usual = 10 ** random.uniform(-3.3, -0.7), random.uniform(1, 2), random.choice([1, 0.8, 0.5])
+        depth, rtol = random.uniform(0.1, 0.4), 10.0 ** -random.integers(3, 8)
+        order = kf.VariableOrder(lambda t: usual - depth * math.exp(-(((t - centre) / width) ** 2)))  # noqa: B023
+        problem, at = kf.Problem(space(2)[0], order, source=5, bcs=[]), np.r_[centre + width * np.arange(-3, 5), 3]
+        guided = kf.Adaptive(3, rtol=1e-9, breaks=centre + width * np.array([-4, -1, 0, 1, 4]))
+        found, expected = (
+            np.array([u.x.array[0] for u in kf.solve(problem, times, snapshots=at).snapshots.values()])
+            for times in (kf.Adaptive(3, rtol=rtol), guided)
+        )
+        assert np.abs(found - expected).max() < 3 * rtol * expected.max()
+
+
 def test_a_wall_that_jumps_spoils_a_wave_for_good_and_says_so():
     wall = kf.Dirichlet(lambda t: ufl.conditional(t > 0.5, 1, 0))
     with pytest.warns(kf.KirchfracWarning, match="may not be met from t = 0.5 on"):

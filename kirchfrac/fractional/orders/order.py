@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from kirchfrac.errors import InputError, is_real
+from kirchfrac.fractional.arrays import Array
 from kirchfrac.fractional.kernels import Kernel, VaryingKernel
 
 type Kernels = tuple[Kernel | VaryingKernel | None, Kernel | VaryingKernel | None]
@@ -25,6 +26,10 @@ class Order(ABC):
     def breaks(self, T: float) -> list[float]:
         """The times before T at which it jumps, kinks or has a narrow peak."""
         return []
+
+    def missed(self, times: Array, between: Array, shares: Array) -> float:
+        """How far its values at the times `between` are from `shares` @ its values at `times`."""
+        return 0.0
 
     @abstractmethod
     def kernels(self, T: float) -> Kernels:

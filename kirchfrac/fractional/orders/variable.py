@@ -65,6 +65,10 @@ class VariableOrder(Order):
             self._breaks[T] = features(self._at, 0.0, T).tolist()
         return self._breaks[T]
 
+    def missed(self, times: Array, between: Array, shares: Array) -> float:
+        known, seen = (np.array([self._at(t) for t in each.tolist()]) for each in (times, between))
+        return float(np.abs(seen - shares @ known).max(initial=0))
+
     def kernels(self, T: float) -> Kernels:
         if self.leading > 1:
             return None, _VariableKernel(lambda t: self._at(t) - 1, T)
