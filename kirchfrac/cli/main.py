@@ -3,6 +3,7 @@
 import argparse
 import io
 import logging
+import os
 import signal
 import sys
 import time
@@ -131,6 +132,8 @@ def _end_together(comm: MPI.Comm, code: int, message: str) -> int:
             print(f"kirchfrac, on rank {comm.rank}: {message}", file=sys.stderr, flush=True)
             time.sleep(0.2)  # lets the launcher pass the message on
             MPI.COMM_WORLD.Abort(int(own[0]))
+            time.sleep(_PATIENCE)  # MPICH's Abort only asks the launcher, and may return
+            os._exit(code)
         time.sleep(0.002)
     speaker = int(np.argmax(codes != 0))
     if comm.rank == speaker and message:

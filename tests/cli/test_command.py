@@ -231,13 +231,16 @@ def test_a_mistake_under_mpirun_is_reported_once():
     assert (done.returncode, done.stderr.count("error:"), "Traceback" in done.stderr) == (2, 1, False)
 
 
-def test_a_failure_on_one_rank_ends_them_all():
+def test_a_failure_on_one_rank_ends_them_all_even_if_the_launcher_is_slow():
+    """Rank 1 waits 7.5 s for the other. Its launcher is held up across that moment, as on a busy machine."""
     Path("limited.py").write_text(
-        "import sys\n"
+        "import os, subprocess, sys\n"
         "from kirchfrac.cli.main import MPI, main\n"
         "import kirchfrac.cli.commands as commands\n"
         "def init(arguments):\n"
         "    if MPI.COMM_WORLD.rank == 1:\n"
+        "        pause = 'sleep 7; kill -STOP $0; sleep 1.5; kill -CONT $0'\n"
+        "        subprocess.Popen(['sh', '-c', pause, str(os.getppid())])\n"
         "        bytearray(2**60)\n"
         "    MPI.COMM_WORLD.barrier()\n"
         "commands.init = init\n"
