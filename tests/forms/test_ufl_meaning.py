@@ -1,6 +1,6 @@
 """Our evaluation of UFL equals that of DOLFINx for the same expression written in floats, at any size."""
 
-import time
+import cProfile
 
 import numpy as np
 import pytest
@@ -204,6 +204,10 @@ def test_large_sources_are_solved(source, total):
     assert fem.assemble_scalar(fem.form(u * ufl.dx)) / 0.301 == total
 
 
+def calls(profile):
+    return sum(entry.callcount for entry in profile.getstats())
+
+
 @pytest.mark.parametrize(
     ("build", "size"),
     [
@@ -213,14 +217,14 @@ def test_large_sources_are_solved(source, total):
     ],
     ids=["table", "series", "shared"],
 )
-def test_time_grows_no_faster_than_size(build, size):
-    def seconds(size):
-        f, start = build(*time_symbols(V.mesh, "t"), size), time.process_time()
-        Evaluator([term.time for term in separated(as_expression("f", f, V.mesh))])
-        return time.process_time() - start
+def test_work_grows_no_faster_than_size(build, size):
+    def work(size):
+        f = build(*time_symbols(V.mesh, "t"), size)
+        with cProfile.Profile() as profile:
+            Evaluator([term.time for term in separated(as_expression("f", f, V.mesh))])
+        return calls(profile)
 
-    small, large = (min(seconds(factor * size) for _ in range(2)) for factor in (1, 6))
-    assert large < 15 * small  # in proportion it is 6, and with the square 36
+    assert work(6 * size) < 8 * work(size)  # in proportion it is 6, and with the square 36
 
 
 @pytest.mark.parallel
@@ -234,7 +238,6 @@ def test_past_the_stated_size_there_is_a_quick_refusal():
     wide = x[0]
     for k in range(LARGEST // 2):
         wide = ufl.max_value(wide, k + 0.5)
-    start = time.process_time()
-    with pytest.raises(kf.InputError, match=f"source has more than {LARGEST} distinct parts"):
+    with cProfile.Profile() as profile, pytest.raises(kf.InputError, match=f"source has more than {LARGEST} distinct"):
         kf.Problem(V, 1, source=wide)
-    assert time.process_time() - start < 3
+    assert calls(profile) < 100 * LARGEST
