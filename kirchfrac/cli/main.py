@@ -1,16 +1,18 @@
 """The command line: its arguments, its messages, and how all ranks end together."""
 
 import argparse
+import fcntl
 import io
 import logging
 import os
 import signal
 import sys
+import termios
 import time
 import traceback
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
 
 from mpi4py import MPI
 
@@ -130,7 +132,7 @@ def _end_together(comm: MPI.Comm, code: int, message: str) -> int:
     while not request.Test():
         if message and time.monotonic() > deadline:
             print(f"kirchfrac, on rank {comm.rank}: {message}", file=sys.stderr, flush=True)
-            time.sleep(0.2)  # lets the launcher pass the message on
+            _wait_for_the_launcher_to_read()
             MPI.COMM_WORLD.Abort(int(own[0]))
             time.sleep(_PATIENCE)  # MPICH's Abort only asks the launcher, and may return
             os._exit(code)
@@ -140,3 +142,12 @@ def _end_together(comm: MPI.Comm, code: int, message: str) -> int:
         print(f"kirchfrac: {message}", file=sys.stderr, flush=True)
     comm.Barrier()
     return int(codes[speaker])
+
+
+def _wait_for_the_launcher_to_read() -> None:
+    """An abort may overtake what is still in the pipe of stderr, and that is then lost."""
+    deadline = time.monotonic() + _PATIENCE
+    with suppress(OSError):  # stderr need not be a pipe
+        while any(fcntl.ioctl(sys.stderr, termios.FIONREAD, bytes(4))) and time.monotonic() < deadline:
+            time.sleep(0.01)
+    time.sleep(0.2)  # for passing it on
