@@ -4,7 +4,7 @@ import argparse
 import sys
 import time
 
-from benchmarks import matching, processes, table
+from benchmarks import matching, processes, table, timing
 from benchmarks.groups import ON_REQUEST, groups
 
 
@@ -13,9 +13,10 @@ def main() -> int:
     usual = [name for name in names if name not in ON_REQUEST]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=usual, help="some groups, not all")
-    parser.add_argument("--quick", action="store_true", help="small sizes; the plot goes to the temporary folder")
+    parser.add_argument("--quick", action="store_true", help="small and unrepeated; plots to the temporary folder")
     arguments = parser.parse_args()
     chosen, is_complete = groups(quick=arguments.quick), True
+    timing.is_repeating = not arguments.quick
     print(table.HEAD, flush=True)
     try:
         for name in dict.fromkeys(arguments.only):

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 from benchmarks.records import Run
 
+is_repeating = True
+
 
 def in_turns(
     sides: Sequence[Callable[[], Run]], first: Sequence[Run] | None = None, *, most: int = 5, brief: float = 6.0
@@ -15,6 +17,8 @@ def in_turns(
     A run of under a second is done `most` times, and one of under `brief` seconds three times.
     """
     first = first or [side() for side in sides]
+    if not is_repeating:
+        return list(first)
     seconds = [[run.seconds] for run in first]
     wanted = [most if run.seconds < 1 else 3 if run.seconds < brief else 1 for run in first]
     for turn in range(1, max(wanted)):

@@ -125,6 +125,12 @@ def test_brief_runs_take_turns_and_count_with_their_median():
     assert ("".join(order), [run.seconds for run in runs]) == ("abcacac", [3, 60, 4])
 
 
+def test_a_quick_benchmark_repeats_nothing(monkeypatch):
+    monkeypatch.setattr(timing, "is_repeating", False)
+    runs = iter([Run(0.1), Run(0.2)])
+    assert [run.seconds for run in timing.in_turns([runs.__next__] * 2)] == [0.1, 0.2]
+
+
 def test_a_failure_becomes_a_row(capsys):
     def rows():
         yield table.Row("first", "1", [])
