@@ -50,6 +50,7 @@ def files(tmp_path, monkeypatch):
     Path("log.csv").write_text("Synthetic\nt;left;all\n" + "".join(rows).replace(".", ",") + "2;n/a;\n")
 
 
+@pytest.mark.sweep
 def test_three_kinds_of_data_on_two_ranks_and_no_fit_is_lost(capsys):
     done = launch.python("-m", "kirchfrac", "fit", "case.toml", ranks=2)
     stored = Path("out/fit/fit.json").read_text()

@@ -231,6 +231,7 @@ def test_a_mistake_under_mpirun_is_reported_once():
     assert (done.returncode, done.stderr.count("error:"), "Traceback" in done.stderr) == (2, 1, False)
 
 
+@pytest.mark.sweep
 def test_a_failure_on_one_rank_ends_them_all_even_if_the_launcher_is_slow():
     """Rank 1 waits 7.5 s for the other. Its launcher is held up across that moment, as on a busy machine."""
     Path("limited.py").write_text(
@@ -256,6 +257,7 @@ def test_another_mpis_launcher_is_refused(monkeypatch, capsys):
     assert "each thinks it is rank 0" in capsys.readouterr().err
 
 
+@pytest.mark.sweep
 def test_doctor_reports_and_spots_a_foreign_mpirun():
     report = (done := launch.python("-m", "kirchfrac", "doctor")).stdout
     assert "warning" not in done.stderr
@@ -273,6 +275,7 @@ def test_a_missing_dolfinx_names_the_three_ways():
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.sweep
 def test_paper_tables_under_mpirun():
     lines = launch.python("-m", "kirchfrac", "paper", "--table", "5", ranks=2).stdout.splitlines()
     row = lines[lines.index("L2 error, alpha = 0.4, grading = 4") + 2].split()

@@ -191,7 +191,7 @@ def test_long_tables_sums_and_products_keep_their_value(inside):
 @pytest.mark.parametrize(
     ("source", "total"),
     [
-        (lambda t: staircase(t, 500) * x[0], pytest.approx(150 / 2, rel=1e-9)),
+        pytest.param(lambda t: staircase(t, 500) * x[0], pytest.approx(150 / 2, rel=1e-9), marks=pytest.mark.sweep),
         (lambda t: staircase(x[0] + t - 0.301, 500), pytest.approx(249.5, rel=1e-3)),
         (staircase(x[0], 500), pytest.approx(249.5, rel=1e-3)),
         (lambda t: shared(x[0], t, 40), pytest.approx((1.301**42 - 0.301**42) / 42, rel=1e-9)),

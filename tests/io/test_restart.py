@@ -61,6 +61,7 @@ def test_resumed_runs_equal_unbroken_ones(changes):
     assert_same_as_unbroken(**changes)
 
 
+@pytest.mark.sweep
 def test_signals_stop_with_a_checkpoint_and_the_rank_count_may_change():
     changes = LONG | {"mesh__degree": 3, "time__steps": 400}
     for ranks, number, row in ((2, signal.SIGTERM, 90), (3, signal.SIGINT, 140), (None, signal.SIGTERM, 200)):
@@ -90,6 +91,7 @@ def is_frozen_while(condition, process):
     return still
 
 
+@pytest.mark.sweep
 def test_kills_at_random_moments_and_during_writes():
     rng, changes = (
         np.random.default_rng(3),
@@ -115,7 +117,7 @@ def test_kills_at_random_moments_and_during_writes():
     assert_same_as_unbroken(**changes)
 
 
-@pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.sweep)])
 def test_a_disk_that_fills_during_a_checkpoint_keeps_the_last_one(ranks):
     changes = LONG | {"output__checkpoint_every": 10}
     stop_after(25, **changes)

@@ -33,7 +33,7 @@ def test_error_follows_the_tolerance_for_mittag_leffler_decay(scheme, alpha, tol
         assert tol / 5 < error(result, lambda t: relaxation(alpha, RATE, t)) < 5 * tol
 
 
-@pytest.mark.parametrize("alpha", [0.2, 0.5, 0.9])
+@pytest.mark.parametrize("alpha", [pytest.param(0.2, marks=pytest.mark.sweep), 0.5, 0.9])
 def test_error_follows_the_tolerance_with_kirchhoff_and_memory(alpha):
     W, y = space(3, degree=2)
     memory = kf.Memory(b2=lambda t, s: -ufl.exp(s - t))

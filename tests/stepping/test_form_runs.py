@@ -65,6 +65,7 @@ def test_petsc_options_reach_snes_and_ksp(solver, capfd):
     assert distance(found.u, kf.solve(problem, [0, 0.5, 1]).u) < 1e-8
 
 
+@pytest.mark.sweep
 def test_a_blow_up_gives_its_time():
     with pytest.raises(kf.SolveError, match=r"t = 1\.570.*blows up|blows up at t = 1\.570"):
         kf.solve(kf.FormProblem((kf.Dt(u) - 1 - u**2) * v * dx, u), kf.Adaptive(2, 1e-3, rtol=1e-4))

@@ -62,7 +62,8 @@ def test_alikhanov_reaches_the_steady_state_of_a_spot():
 
 
 @pytest.mark.parametrize(
-    ("scheme", "tol"), [("radau", 1e-4), ("radau", 1e-7), ("alikhanov", 1e-4), ("alikhanov", 1e-7)]
+    ("scheme", "tol"),
+    [("radau", 1e-4), ("radau", 1e-7), ("alikhanov", 1e-4), pytest.param("alikhanov", 1e-7, marks=pytest.mark.sweep)],
 )
 def test_a_delayed_kernel_is_not_stepped_over(scheme, tol):
     memory = kf.Memory(b0=lambda t, s: -10 / np.sqrt(np.pi) * ufl.exp(-25 * (t - s - 1) ** 2))
@@ -103,7 +104,8 @@ def test_a_large_coefficient_makes_alikhanov_warn_and_is_right_otherwise():
     assert middle(LARGE, np.linspace(0, 1, 11), scheme="radau") == pytest.approx(27.380, abs=1e-3)
 
 
-@pytest.mark.parametrize("scheme", ["alikhanov", pytest.param("radau", marks=pytest.mark.sweep)])
+@pytest.mark.sweep
+@pytest.mark.parametrize("scheme", ["alikhanov", "radau"])
 def test_a_coefficient_that_swings_seven_hundred_times(scheme):
     W, y = space(32)
     problem = kf.Problem(W, 0.5, kirchhoff=lambda s: 3 + np.sin(s), initial=30 * bump(y))

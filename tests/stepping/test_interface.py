@@ -174,6 +174,7 @@ def solve_often(count, cache):
     return (process.memory_info().rss - before) / 1e6
 
 
+@pytest.mark.sweep
 def test_3000_solves_leak_nothing(tmp_path):
     """MPI has 2048 communicators to give out. A cache of its own spares DOLFINx listing a large one."""
     assert solve_often(3000, {"cache_dir": tmp_path}) < 5

@@ -22,7 +22,7 @@ FADING = kf.Memory(b2=lambda t, s: -ufl.exp(s - t))
         (2, None, 1, (16, 32)),
         (2, None, 2, (8, 16)),
         (2, CellType.quadrilateral, 1, (8, 16)),
-        (3, None, 1, (8, 16)),
+        pytest.param(3, None, 1, (8, 16), marks=pytest.mark.sweep),
         (3, CellType.hexahedron, 2, (3, 6)),
     ],
 )
@@ -88,6 +88,7 @@ def test_alikhanov_keeps_its_order_on_a_ragged_grid():
     assert study.l2_rates == pytest.approx([2, 2], abs=0.15)
 
 
+@pytest.mark.sweep
 def test_source_is_derived_for_every_kind_of_memory():
     V, x = space(2, 2, degree=2)
     memory = kf.Memory(
