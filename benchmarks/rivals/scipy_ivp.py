@@ -65,7 +65,7 @@ def solve(case: Case, tolerance: float, reference: Path | None = None, *, method
         return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1)
 
     solver.lu = factorise
-    while solver.status == "running":
+    while solver.t < case.T * (1 - 1e-14):  # SciPy may stop a rounding error short of T, and fail on the rest
         if failure := solver.step():
             raise ArithmeticError(failure)
         steps += 1

@@ -125,6 +125,11 @@ def test_brief_runs_take_turns_and_count_with_their_median():
     assert ("".join(order), [run.seconds for run in runs]) == ("abcacac", [3, 60, 4])
 
 
+def test_scipy_ends_although_its_last_step_falls_short_by_rounding():
+    run = scipy_ivp.sum_alone(Case(50, 1, "M = 1"), 4e-5, tolerance=1e-5 / 30)
+    assert 100 < run.counts["steps"] < 200
+
+
 def test_a_quick_benchmark_repeats_nothing(monkeypatch):
     monkeypatch.setattr(timing, "is_repeating", False)
     runs = iter([Run(0.1), Run(0.2)])
