@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import mesh as meshes
@@ -17,7 +15,7 @@ from kirchfrac.errors import InputError, warn
 from kirchfrac.forms.boundary import Indices, count_inner, exterior_facets
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.io.mesh.tagged_mesh import Groups, TaggedMesh
-from kirchfrac.runtime.parallel import global_sum
+from kirchfrac.runtime.parallel import global_bounds, global_sum
 from kirchfrac.symbolic.separation import lowered
 from kirchfrac.symbolic.size import within_limits
 from kirchfrac.symbolic.symbols import Expr
@@ -94,10 +92,7 @@ class _Marker:
         formula = Checked(key, text, parameters, axes)
         if not formula.is_condition:
             raise InputError(f'{key} must be a condition on {", ".join(axes)}, such as "x < 0.5", not {text!r}.')
-        points = mesh.geometry.x[:, : len(axes)]
-        ends = np.array([-points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
-        mesh.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-        lower, upper = -ends[0], ends[1]
+        lower, upper = ends = global_bounds(mesh.comm, mesh.geometry.x[:, : len(axes)])
         spans = ", ".join(f"{a + 0:g} <= {axis} <= {b:g}" for a, axis, b in zip(lower, axes, upper, strict=True))
         self.extent = f"The mesh lies in {spans}."
         self._nudges = np.diag(_SLACK * (upper - lower) + _ROUND_OFF * np.abs(ends).max())[:, :, None]

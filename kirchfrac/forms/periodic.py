@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from kirchfrac.errors import InputError
 from kirchfrac.forms.assembly import Assembler, dof_points
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.runtime.parallel import global_sum
+from kirchfrac.runtime.parallel import global_bounds, global_sum
 
 _CLOSE = 1e-8  # of the box's side
 
@@ -29,9 +29,7 @@ class Copies(NamedTuple):
 
 def in_the_unit_box(mesh: Mesh, points: Array) -> Array:
     """The points' coordinates as fractions of the mesh's extent. Collective."""
-    x = mesh.geometry.x
-    corners = np.array(mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
-    lower, upper = corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
+    lower, upper = global_bounds(mesh.comm, mesh.geometry.x)
     return (points - lower) / np.where(upper > lower, upper - lower, 1.0)
 
 

@@ -10,6 +10,7 @@ from kirchfrac.forms.assembly import Assembler, dof_points
 from kirchfrac.forms.table_signals import TableSignals
 from kirchfrac.fractional.arrays import Array, Indices
 from kirchfrac.fractional.marks import Guides, marks_up_to
+from kirchfrac.runtime.parallel import global_bounds
 from kirchfrac.symbolic.guides import guides
 from kirchfrac.symbolic.separation import Dependence, separated
 from kirchfrac.symbolic.symbols import Expr, TimeFunction, terminals
@@ -64,8 +65,7 @@ class Signals:
     def _chosen_points(self, boundary_dofs: np.ndarray) -> tuple[Indices, Indices]:
         """Those that come first by a hash of their position; and the order of all ranks' points by that hash."""
         comm, x = self._assembler.comm, self._coordinates
-        corners = np.array(comm.allgather([x.min(axis=0, initial=math.inf), x.max(axis=0, initial=-math.inf)]))
-        lower, upper = corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
+        lower, upper = global_bounds(comm, x)
         unit = (x - lower) / np.where(upper > lower, upper - lower, 1.0)
         keys = ((unit + unit**2 / math.e) @ _SCATTER + 1 / math.pi) % 1
         chosen = []

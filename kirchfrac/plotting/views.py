@@ -13,6 +13,7 @@ from kirchfrac.errors import InputError, is_real
 from kirchfrac.forms.location import coordinate_basis
 from kirchfrac.forms.probes import Probes, basis_values
 from kirchfrac.fractional.arrays import Array
+from kirchfrac.runtime.parallel import global_bounds
 
 _PIXELS = 200
 _PIECES = 10_000  # fewer cells than this are cut up, to show curves and what lies between nodes
@@ -44,9 +45,8 @@ class View(ABC):
 
 def view_of(mesh: Mesh, z: float | None = None, *, only_on_rank_0: bool = False) -> View:
     """Collective. `only_on_rank_0` spares the other ranks a copy of all cells, and they cannot draw."""
-    nodes, comm, dimension = mesh.geometry.x, mesh.comm, mesh.geometry.dim
-    lower = np.min(comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
-    upper = np.max(comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0)
+    comm, dimension = mesh.comm, mesh.geometry.dim
+    lower, upper = global_bounds(comm, mesh.geometry.x)
     if z is not None and not (mesh.topology.dim == 3 and is_real(z)):
         raise InputError(f"z is the height of a slice through a body in 3D, and cannot be {z!r} here.")
     if mesh.topology.dim == dimension > 1:

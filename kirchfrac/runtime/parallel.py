@@ -18,6 +18,12 @@ def global_sum(comm: MPI.Comm, local: ArrayLike) -> NDArray[np.float64]:
     return total
 
 
+def global_bounds(comm: MPI.Comm, points: NDArray[np.floating]) -> NDArray[np.floating]:
+    """The lower and the upper corner of the box around the points of all ranks, as two rows. Collective."""
+    corners = np.array(comm.allgather([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]))
+    return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
+
+
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
     """If the block raises on any rank, raise on every rank. Collective; the block itself must not be."""

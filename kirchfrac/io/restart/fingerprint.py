@@ -15,7 +15,7 @@ from kirchfrac.forms.varying_matrix import applied
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.model.form_problem import residual_of
 from kirchfrac.model.problem import Problem, expressions, trial_coefficient
-from kirchfrac.runtime.parallel import global_sum
+from kirchfrac.runtime.parallel import global_bounds, global_sum
 from kirchfrac.stepping.adaptive import Adaptive
 from kirchfrac.stepping.form_system import FormSystem
 from kirchfrac.stepping.run import Run
@@ -44,8 +44,8 @@ def fingerprint(run: Run, T: float) -> Fingerprint:
     system, problem, times = run.system, run.plan.problem, run.plan.times
     assembler = system.assembler
     points = dof_points(problem.V)[: assembler.size]
-    spread = np.vstack(assembler.comm.allgather(points[[*points.argmin(0), *points.argmax(0)] if len(points) else []]))
-    unit = (points - spread.min(axis=0)) / (np.ptp(spread, axis=0).max() or 1)
+    lower, upper = global_bounds(assembler.comm, points)
+    unit = (points - lower) / ((upper - lower).max() or 1)
     patterns = np.array([np.cos(unit @ [1.1, 2.3, 3.7] + 0.4), np.sin(unit @ [17.0, 11.0, 29.0] + 0.9)])
 
     def sampled(vectors: list[Array], dofs: np.ndarray | slice = slice(None)) -> Array:
