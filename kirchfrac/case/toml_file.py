@@ -1,6 +1,5 @@
 """Reading TOML as editors save it, and changing it from the command line."""
 
-import codecs
 import re
 import tomllib
 import unicodedata
@@ -9,15 +8,10 @@ from typing import Any
 
 from kirchfrac.case.names import NAME
 from kirchfrac.errors import InputError
+from kirchfrac.io.encoding import encoding_of
 
 _LARGEST = 2**20  # bytes
 _PATHS = ("mesh.file", "mesh.facet_file", "output.folder")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 _STRING_COMMENT_OR_KEY = re.compile(
     r'"""(?:\\.|[^\\])*?"""|"(?:\\.|[^"\\\n])*"?|'
@@ -53,11 +47,8 @@ def _with_keys_quoted(text: str) -> str:
 
 
 def _decoded(name: str, content: bytes) -> str:
-    encoding = next((encoding for mark, encoding in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
     try:
-        return content.decode(encoding)
+        return content.decode(encoding_of(content))
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise InputError(

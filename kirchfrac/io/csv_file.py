@@ -1,6 +1,5 @@
 """Columns of numbers from a text file, as people and spreadsheets save it."""
 
-import codecs
 import csv
 import re
 import unicodedata
@@ -15,14 +14,9 @@ import numpy as np
 
 from kirchfrac.errors import InputError
 from kirchfrac.fractional.arrays import Array
+from kirchfrac.io.encoding import encoding_of
 from kirchfrac.runtime.parallel import on_rank_0
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _PLAIN = {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " ", "\ufeff": "", "\x1a": ""}
 _COMMENTS = ("#", "%", "//", '"#')
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+[!?]|DIV/0!|##+\s*[,;\t]\s*[-\d])")  # not a comment
@@ -69,11 +63,8 @@ def _text(path: Path) -> str:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {str(path)!r}: {error.strerror}.") from None
-    encoding = next((encoding for mark, encoding in _MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding_of(content))
     except UnicodeDecodeError:  # all Windows code pages agree on numbers
         text = content.decode("cp1252", errors="replace")
     if "\0" in text or content.startswith(b"PK\3\4"):
