@@ -1,7 +1,7 @@
 """The time derivative in anyone's form."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -14,7 +14,7 @@ from kirchfrac.errors import InputError
 from kirchfrac.fractional.orders.order import Order
 from kirchfrac.fractional.orders.powers import as_order
 from kirchfrac.symbolic.separation import lowered
-from kirchfrac.symbolic.symbols import Expr, Time, terminals
+from kirchfrac.symbolic.symbols import Expr, Time, holds, terminals
 
 
 class _Mark(classes.Label):
@@ -89,15 +89,12 @@ def _is_same(first: Order, second: Order) -> bool:
 
 
 def _check_linear(expression: Expr, linear: Expr, u: fem.Function) -> None:
-    def holds_u(expr: Any) -> bool:
-        return any(function is u for function in terminals(expr, fem.Function))
-
-    if not holds_u(expression):
+    if not holds(expression, u):
         raise InputError(f"Dt({expression.ufl_operands[0]}) does not hold the unknown u. Only that has a past.")
     is_switched = any(
-        isinstance(node, classes.Condition) and holds_u(node) for node in unique_pre_traversal(expression)
+        isinstance(node, classes.Condition) and holds(node, u) for node in unique_pre_traversal(expression)
     )
-    if is_switched or holds_u(linear) or terminals(expression, Time):
+    if is_switched or holds(linear, u) or terminals(expression, Time):
         raise InputError(
             "Dt takes only what is linear in u, and free of t. Put coefficients outside, as in c * kf.Dt(u). For the "
             "derivative of g(u), add a field w to a mixed space, with the equation w - g(u) = 0, and write kf.Dt(w)."
@@ -109,8 +106,4 @@ def _components(expr: Expr, function: fem.Function) -> set[int]:
     if not function.ufl_shape:
         return {0}
     indexed = (node.ufl_operands for node in unique_pre_traversal(expr) if isinstance(node, classes.Indexed))
-    return {
-        int(indices[0])
-        for whole, indices in indexed
-        if any(each is function for each in terminals(whole, fem.Function))
-    }
+    return {int(indices[0]) for whole, indices in indexed if holds(whole, function)}

@@ -11,7 +11,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from kirchfrac.errors import InputError
 from kirchfrac.symbolic.coercion import as_expression, parameter_names
 from kirchfrac.symbolic.separation import lowered
-from kirchfrac.symbolic.symbols import Expr, terminals, time_symbols
+from kirchfrac.symbolic.symbols import Expr, holds, time_symbols
 
 _BENDING = (classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue, classes.Grad, classes.Power)
 
@@ -43,12 +43,8 @@ def checked_reaction(reaction: Callable[..., Any] | None, V: fem.FunctionSpace) 
         ) from error
     formula = as_expression("reaction", formula, V.mesh)
     found = Reaction(u, formula)
-
-    def holds_u(expr: Expr) -> bool:
-        return any(function is u for function in terminals(expr, fem.Function))
-
-    if any(isinstance(node, _BENDING) and holds_u(node) for node in unique_pre_traversal(lowered(formula))):
+    if any(isinstance(node, _BENDING) and holds(node, u) for node in unique_pre_traversal(lowered(formula))):
         return found
     variable = ufl.variable(u)
     slope = lowered(ufl.diff(ufl.replace(lowered(formula), {u: variable}), variable))
-    return found if holds_u(slope) else found._replace(offset=ufl.replace(formula, {u: ufl.zero()}), slope=slope)
+    return found if holds(slope, u) else found._replace(offset=ufl.replace(formula, {u: ufl.zero()}), slope=slope)

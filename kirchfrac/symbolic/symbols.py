@@ -73,3 +73,7 @@ def terminals[Kind](expr: Expr, kind: type[Kind]) -> list[Kind]:
     if inner := [part for node in found if isinstance(node, Lookup) for part in terminals(node.argument, kind)]:
         found = list(dict.fromkeys(found + inner))
     return [node for node in found if isinstance(node, kind)]
+
+
+def holds(expr: Expr, function: fem.Function) -> bool:
+    return any(each is function for each in terminals(expr, fem.Function))

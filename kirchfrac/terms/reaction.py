@@ -15,7 +15,7 @@ from kirchfrac.model.reaction import Reaction
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.symbolic.graph import operands_first
 from kirchfrac.symbolic.separation import lowered
-from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
+from kirchfrac.symbolic.symbols import Expr, Time, holds, set_time, terminals
 from kirchfrac.terms.term import Stages
 
 
@@ -87,7 +87,7 @@ def _denominators(reaction: Reaction) -> list[Expr]:
             found.append(node.ufl_operands[1])
         elif isinstance(node, classes.Power) and isinstance(power := node.ufl_operands[1], classes.RealValue):
             found += [node.ufl_operands[0]] * (power.value() < 0)
-    return [each for each in found if any(function is reaction.u for function in terminals(each, fem.Function))]
+    return [each for each in found if holds(each, reaction.u)]
 
 
 def _has_gradient(reaction: Reaction) -> bool:
