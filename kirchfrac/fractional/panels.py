@@ -82,8 +82,7 @@ class Kernels:
     def learn_cuts(self, T: float) -> None:
         """Keep the edges that resolve the kernels at `T`. For a kernel of t - s they serve at all times."""
         try:
-            whole = Intervals(*np.array([[T], [0.0], [0.0], [T]]))
-            panels, _ = resolved(self, whole, np.zeros(1, dtype=int), most_panels=2000)
+            panels, _ = resolved_between(self, 0.0, T, most_panels=2000)
         except SolveError:
             return
         self.lag_cuts = np.union1d(self.lag_marks, panels.right[panels.right > 0])
@@ -150,6 +149,14 @@ def resolved(
         s, lag = intervals.start[found.interval] + found.left, intervals.gap[found.interval] + found.right
         values = values * kernels.rough.factors(s, lag, found.width)
     return found, values
+
+
+def resolved_between(
+    kernels: Kernels, start: float, t: float, *, most_panels: int = _MOST_PANELS
+) -> tuple[Panels, Array]:
+    """As `resolved`, for the one integral from s = start up to s = t."""
+    whole = Intervals(*np.array([[t], [start], [0.0], [t - start]], dtype=float))
+    return resolved(kernels, whole, np.zeros(1, dtype=int), most_panels=most_panels)
 
 
 def arguments(intervals: Intervals, panels: Panels) -> tuple[Array, Array, Array]:

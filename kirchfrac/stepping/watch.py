@@ -158,8 +158,7 @@ class _SampledKernel:
 
     def _integrals(self, start: float, t: float) -> tuple[Array, Array]:
         """Of b and of |b|."""
-        whole = panels.Intervals(*np.array([[t], [start], [0.0], [t - start]]))
-        found, values = panels.resolved(self._kernels, whole, np.zeros(1, dtype=int))
+        found, values = panels.resolved_between(self._kernels, start, t)
         return (values * found.weights).sum(axis=(1, 2)), (np.abs(values) * found.weights).sum(axis=(1, 2))
 
     def __call__(self, attempt: Attempt) -> str | None:

@@ -86,8 +86,7 @@ def _integral(assembler: Assembler, kernel: Expr, power: float, T: float) -> Cal
         rough, fine = weights @ values(np.array(t), t * nodes, t * (1 - nodes))[0]
         if is_smooth and abs(rough - fine) < _ACCURACY * abs(fine):
             return fine * t ** (power + 1)
-        whole = panels.Intervals(*np.array([[t], [0.0], [0.0], [t]]))
-        found, (samples,) = panels.resolved(weighted, whole, np.zeros(1, dtype=int))
+        found, (samples,) = panels.resolved_between(weighted, 0.0, t)
         return float((samples * found.weights).sum()) * t**power
 
     return lambda t: integral(t) if t else 0.0

@@ -80,9 +80,8 @@ class Distributed(Powers):
         marks = np.union1d(_SCANNED, [start + rim, end - rim, *features(bounded, start, end)])
         sample = np.vectorize(bounded, otypes=[float])
         weight = panels.Kernels(lambda _, a, __: sample(a)[None], s_marks=marks)
-        whole = panels.Intervals(*np.array([[end], [start], [0.0], [end - start]], dtype=float))
         try:
-            found, (values,) = panels.resolved(weight, whole, np.zeros(1, dtype=int), most_panels=2000 + len(marks))
+            found, (values,) = panels.resolved_between(weight, start, end, most_panels=2000 + len(marks))
         except SolveError:
             raise InputError(refusal) from None
         if not rim * sum(doubt for _, doubt in rims.values()) <= _MOST_DOUBT * (values * found.weights).sum():
