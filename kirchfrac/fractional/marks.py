@@ -41,12 +41,12 @@ def marks(guides: Guides, points: Array) -> tuple[Indices, Indices, Array]:
 
     guide, line, index = crossings
     was_positive = is_positive[crossings]
-    zeros = _bisected(
+    zeros = bisected(
         lambda at, _: (value(guide, line, at) > 0) == was_positive, points[line, index], points[line, index + 1], 64
     )
     guide, line, index = turns
     was_rising = rises[turns]
-    extrema = _bisected(
+    extrema = bisected(
         lambda at, width: (value(guide, line, at + width / 64) > value(guide, line, at - width / 64)) == was_rising,
         points[line, index],
         points[line, index + 2],
@@ -62,7 +62,7 @@ def _stops_or_reverses(values: Array, moves: np.ndarray, turns: tuple[Indices, .
     return (into & (out | after)) | (before & out)
 
 
-def _bisected(is_before: Callable[[Array, Array], np.ndarray], lower: Array, upper: Array, halvings: int) -> Array:
+def bisected(is_before: Callable[[Array, Array], np.ndarray], lower: Array, upper: Array, halvings: int) -> Array:
     for _ in range(halvings if len(lower) else 0):
         middle = (lower + upper) / 2
         before = is_before(middle, upper - lower)
