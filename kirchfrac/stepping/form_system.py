@@ -72,9 +72,8 @@ class FormSystem(Discretisation):
         """For a step of moderate length. A nonlinear form is moved off its initial value, where it may degenerate."""
         u, t = self.initial, self.T / 7
         if not self.residual.is_linear:
-            sizes = [np.abs(u[part.dofs]).max(initial=0) for part in self.parts]
             u = u.copy()
-            for part, size in zip(self.parts, np.max(self.assembler.comm.allgather(sizes), axis=0), strict=True):
+            for part, size in zip(self.parts, self.initial_peaks(), strict=True):
                 u[part.dofs] += 1e-3 * (size or 1.0) * np.random.default_rng(0).random(len(part.dofs))
         try:
             self.solver.linearise(
@@ -85,6 +84,11 @@ class FormSystem(Discretisation):
         self.solver.one_stage.check_regular()
         if not self.residual.is_linear:
             self.solver.forget()
+
+    def initial_peaks(self) -> Array:
+        """The largest entry of the initial value in each of the `parts`."""
+        own = [np.abs(self.initial[part.dofs]).max(initial=0) for part in self.parts]
+        return np.max(self.assembler.comm.allgather(own), axis=0)
 
     def at_rest(self, t: float, u: Array) -> Point:
         return Point(t, u, [np.zeros(len(u))] * len(self.orders))

@@ -89,10 +89,7 @@ def _of_a_problem(system: System, sampled: Callable[..., Array], patterns: Array
 
 def _of_a_form(system: FormSystem, sampled: Callable[..., Array], patterns: Array, moments: list[float]) -> Fingerprint:
     u, fixed = system.initial.copy(), system.walls.fixed
-    sizes = np.max(
-        system.assembler.comm.allgather([np.abs(u[part.dofs]).max(initial=0) for part in system.parts]), axis=0
-    )
-    for index, (part, size) in enumerate(zip(system.parts, sizes, strict=True)):
+    for index, (part, size) in enumerate(zip(system.parts, system.initial_peaks(), strict=True)):
         u[part.dofs] += (size or 1.0) * (2 + index + patterns[0, part.dofs]) / 50
     derivatives = [(k + 1) * u for k in range(len(system.orders))]
     formulas = [
