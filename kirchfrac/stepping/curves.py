@@ -52,7 +52,7 @@ class Samples(NamedTuple):
         assert isinstance(system, FormSystem)
         dofs = system.parts[field].dofs
         weighed = system.assembler.products(system.mass, self.rows)[:, dofs]
-        return np.sqrt(self._quadratic(global_sum(system.assembler.comm, weighed @ self.rows[:, dofs].T)))
+        return np.sqrt(_quadratic(self.weights, global_sum(system.assembler.comm, weighed @ self.rows[:, dofs].T)))
 
     def gradient_squared(self) -> Array:
         assert isinstance(self.system, System)
@@ -62,10 +62,7 @@ class Samples(NamedTuple):
 
     def squared(self, matrix: PETSc.Mat) -> Array:
         """u @ matrix @ u."""
-        return self._quadratic(self.system.assembler.gram(matrix, self.rows))
-
-    def _quadratic(self, gram: Array) -> Array:
-        return np.maximum((self.weights @ gram * self.weights).sum(axis=1), 0)
+        return _quadratic(self.weights, self.system.assembler.gram(matrix, self.rows))
 
     def rate_squared(self) -> Array:
         """In L2."""
@@ -73,13 +70,14 @@ class Samples(NamedTuple):
         assert isinstance(system, System)
         if not level.n:
             return np.array([system.operators.norm(system.initial_rate) ** 2])
-        weights = level.rate_weights(self.times)
-        return np.maximum(
-            (weights @ system.assembler.gram(system.operators.mass, level.slopes) * weights).sum(axis=1), 0
-        )
+        return _quadratic(level.rate_weights(self.times), system.assembler.gram(system.operators.mass, level.slopes))
 
     def dot(self, vector: Array) -> Array:
         return self.weights @ global_sum(self.system.assembler.comm, self.rows @ vector)
+
+
+def _quadratic(weights: Array, gram: Array) -> Array:
+    return np.maximum((weights @ gram * weights).sum(axis=1), 0)
 
 
 def sampled(system: Discretisation, level: Level, outputs: Sequence[float]) -> Samples:
