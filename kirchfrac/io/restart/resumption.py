@@ -43,13 +43,9 @@ def resumption(
         raise CannotExtend("it left no checkpoint")
     add_stats(run, stored.stats)
     u, *others = stored.state["level.rows"]
-    rate = (
-        next((rows for key, rows in stored.state.items() if key.endswith("rate.rows") and OF_RATE not in key), others)[
-            0
-        ]
-        if run.system.order.leading > 1
-        else None
-    )
+    # A checkpoint keeps the rate with the derivative. The file without a past keeps it below u.
+    rates = (rows for key, rows in stored.state.items() if key.endswith("rate.rows") and OF_RATE not in key)
+    rate = next(rates, others)[0] if run.system.order.leading > 1 else None
     function = set_values(run.function, u)
     return result_of(run, stored.written.series, rate_function(function.function_space, rate))
 
