@@ -57,12 +57,11 @@ class BetweenStages(Sampling[Evolution, Attempt]):
         kernels = memory.kernels
         brief = self._ends[:-1][np.diff(self._ends) < step / 4]
         echoes = np.add.outer(np.concatenate([[0.0], brief, kernels.s_marks]), thinned(kernels.lag_marks, 16)).ravel()
-        # The flank of a coming echo may rise after the last stage.
-        is_coming = ((echoes >= latest) & (echoes < latest + 4 * step)).any()
+        end = self._end_on_a_flank(np.append(echoes, kernels.t_marks), latest, step)
         echoes = np.sort(echoes[(echoes > start) & (echoes < latest)])
         bins = np.split(echoes, np.searchsorted(echoes, start + step * np.arange(1, _ECHO_BINS) / _ECHO_BINS))
         times = np.append([each[len(each) // 2] for each in bins if len(each)], within(kernels.t_marks, start, latest))
-        times = np.append(times, [latest] * bool(is_coming and self._knots[-1] < 1))
+        times = np.append(times, end)
         if len(times) or kernels.moving_guides:
             times = np.append(times, start + step * self._middles)
         if not len(times):

@@ -20,6 +20,7 @@ from kirchfrac.stepping.persistence import Persistence
 from kirchfrac.stepping.stepper import Stepper, Trial
 
 _MOST_MARKS = 64
+_FLANK_STEPS = 32  # further from its peak, a bell at most doubles in half a step, down to 1e-10 of its height
 
 
 class Sampling[Evolution: Stepper[Any, Any], Attempt: Trial](ABC):
@@ -63,11 +64,19 @@ class Sampling[Evolution: Stepper[Any, Any], Attempt: Trial](ABC):
         signals, start, step = self._evolution.system.signals, attempt.last.t, attempt.level.step
         # The flank of a coming pulse may rise after the last stage.
         marks = np.minimum(within(signals.marks, start, latest + 2 * step), latest)
+        marks = np.append(marks, self._end_on_a_flank(signals.marks, latest, step))
         if not signals.count or not len(marks) + len(self._middles):
             return set()
         times = np.unique(np.append(np.minimum(start + step * self._middles, latest), marks))
         values = signals(np.append(np.minimum(start + step * self._knots, latest), times))
         return self._surprises(values, times, attempt)
+
+    def _end_on_a_flank(self, marks: Array, latest: float, step: float) -> list[float]:
+        """The step's end, if it has no stage and a peak may be near. One at T or beyond leaves no mark."""
+        if self._knots[-1] == 1:
+            return []
+        next_peak = marks[marks >= latest].min(initial=self._evolution.system.T)
+        return [latest] if next_peak < latest + _FLANK_STEPS * step else []
 
     def _surprises(self, values: Array, times: Array, attempt: Attempt) -> set[float]:
         """For each term that strays from its trend by more than that trend's top term, its worst time.

@@ -6,6 +6,7 @@ import ufl
 from cases import affine, bump, largest, space, stirred
 from dolfinx import fem
 from scipy.optimize import brentq
+from scipy.special import erf
 
 import kirchfrac as kf
 from kirchfrac.verification import SemiDiscreteSystem
@@ -85,6 +86,34 @@ def test_two_hundred_pulses_all_count(scheme, tol):
     problem = kf.Problem(space(2)[0], 1, source=lambda t: ufl.sin(2 * np.pi * t) ** 20, bcs=[])
     allowed = (3 if scheme == "radau" else 10) * tol
     assert middle(problem, kf.Adaptive(100, tol), scheme=scheme) == pytest.approx(17.619705, abs=allowed)
+
+
+def largest_miss(exact, T, tol, scheme, **data):
+    """Against `tol`, in an insulated rod at alpha = 1, which forgets no error."""
+    problem = kf.Problem(space(2)[0], 1, bcs=[], **data)
+    result = kf.solve(problem, kf.Adaptive(T, tol), scheme=scheme, probes=[0.5])
+    return np.abs(result.probes[:, 0] - exact(result.times)).max() / tol
+
+
+@pytest.mark.parametrize("scheme", ["radau", "alikhanov"])
+def test_a_source_that_shoots_up_towards_the_end_is_seen(scheme):
+    def exact(t):
+        return np.exp(200 * (t - 1))
+
+    assert largest_miss(exact, 1, 1e-7, scheme, source=lambda t: 200 * ufl.exp(200 * (t - 1))) < 3
+
+
+@pytest.mark.parametrize("scheme", ["radau", "alikhanov"])
+@pytest.mark.parametrize(
+    ("lag", "width", "T", "tol"), [(3, 0.01, 3, 1e-5), (4.1, 0.05, 4.1, 1e-7), (4.1, 0.05, 4.2, 1e-7)]
+)
+def test_the_flank_of_an_echo_is_seen(lag, width, T, tol, scheme):
+    def exact(t):
+        z = (t - lag) / width
+        return 1 + width / 2 * (z * (1 + erf(z)) + np.exp(-(z**2)) / np.sqrt(np.pi))
+
+    memory = kf.Memory(b0=lambda t, s: ufl.exp(-(((t - s - lag) / width) ** 2)) / (width * np.sqrt(np.pi)))
+    assert largest_miss(exact, T, tol, scheme, initial=1.0, memory=memory) < 3
 
 
 @pytest.mark.parametrize("scheme", ["radau", "alikhanov"])

@@ -7,6 +7,7 @@ import suite
 
 TOLERANCES = [10.0**-digits for digits in range(2, 10)]
 BEYOND_ALIKHANOV = "fractional_wave|string|thrown|multi_term|tempered|distributed|variable|singular_memory-2"
+SINGLE_PULSES = "pulses|passing_spot"  # whose faint flanks count only at tight tolerances
 
 
 def test_the_suite_is_large():
@@ -35,5 +36,5 @@ def test_radau_at_every_tolerance(name, is_relative):
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", [name for name in suite.PROBLEMS if not re.match(BEYOND_ALIKHANOV, name)])
 def test_alikhanov(name):
-    for tolerance in TOLERANCES[:4]:
+    for tolerance in TOLERANCES[: 6 if re.match(SINGLE_PULSES, name) else 4]:
         check(name, tolerance, "alikhanov", 10)
