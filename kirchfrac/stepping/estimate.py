@@ -124,10 +124,11 @@ class Curvature:
     def __init__(self, system: Discretisation, field: Field, scheme: Scheme) -> None:
         self._system, self._field = system, field
         self._constant, self._derivative = scheme.truncation() if scheme.alpha <= 1 else (1.0, 2)
+        self._margin = 1.0
         if self._derivative == 3:
             # Without memory these defects partly cancel over a swing of u; least so over a pulse, whose flanks take
             # more steps than its top. With memory they shift the phase of every swing, and its own lines add to them.
-            self._constant *= 6 if system.has_memory else 1 / 3
+            self._margin = 6 if system.has_memory else 1 / 3
         self._second = self._new_second = np.empty((0, system.assembler.size))  # step^2 u'' of the last step, if known
 
     def __call__(self, last: Level, level: Level, lasts: float, *, is_restart: bool) -> float:
@@ -144,12 +145,21 @@ class Curvature:
                 return local
             difference = (difference - ratio**2 * self._second[0]) * spacing
             local = max(local, self._field.size(difference) / 4)  # on a steep flank, as of a pulse
-        if (persistence := system.persistence(level.t, lasts)).is_wave:  # the rate is only a backward difference
+        persistence = system.persistence(level.t, min(lasts * self._pile_up(level.n), system.T))
+        if persistence.is_wave:  # the rate is only a backward difference
             lasting = self._field.drift(2 * difference / level.step, persistence, level.kirchhoff)
         else:
-            defect = difference * (self._constant * persistence.symbol(1 / level.step))
+            defect = difference * (self._margin * self._constant * persistence.symbol(1 / level.step))
             lasting = self._field.lasting(defect, persistence, level.kirchhoff)
         return max(local, lasting) if math.isfinite(lasting) else math.inf
+
+    def _pile_up(self, n: int) -> float:
+        """How many times longer a defect must be taken to last, beyond what the margin covers.
+
+        Step n may leave about 1 / n of the tolerance. That adds up to log n, unless a fractional order forgets it.
+        """
+        total = 1 / max(1 / math.log(n), self._system.order.fractional_part)
+        return max((total - 1) / (3 * self._margin), 1.0)
 
     def accept(self) -> None:
         self._second = self._new_second

@@ -116,6 +116,11 @@ def test_the_flank_of_an_echo_is_seen(lag, width, T, tol, scheme):
     assert largest_miss(exact, T, tol, scheme, initial=1.0, memory=memory) < 3
 
 
+@pytest.mark.parametrize(("scheme", "tol", "bound"), [("radau", 1e-6, 3), ("alikhanov", 1e-6, 10), ("l1", 5e-4, 10)])
+def test_errors_of_one_sign_over_six_decades_of_time_stay_in_bounds(scheme, tol, bound):
+    assert largest_miss(lambda t: np.log1p(1e6 * t) / 10, 1, tol, scheme, source=lambda t: 0.1 / (t + 1e-6)) < bound
+
+
 @pytest.mark.parametrize("scheme", ["radau", "alikhanov"])
 def test_a_spot_that_passes_late_is_seen(scheme):
     def peak(arrival, T, tol):
