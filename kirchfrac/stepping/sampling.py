@@ -62,9 +62,7 @@ class Sampling[Evolution: Stepper[Any, Any], Attempt: Trial](ABC):
 
     def _surprises_in_data(self, attempt: Attempt, latest: float) -> set[float]:
         signals, start, step = self._evolution.system.signals, attempt.last.t, attempt.level.step
-        # The flank of a coming pulse may rise after the last stage.
-        marks = np.minimum(within(signals.marks, start, latest + 2 * step), latest)
-        marks = np.append(marks, self._end_on_a_flank(signals.marks, latest, step))
+        marks = np.append(within(signals.marks, start, latest), self._end_on_a_flank(signals.marks, latest, step))
         if not signals.count or not len(marks) + len(self._middles):
             return set()
         times = np.unique(np.append(np.minimum(start + step * self._middles, latest), marks))
