@@ -103,11 +103,13 @@ def drop_residual(rate: Expr, u: Expr, v: Expr) -> ufl.Form:
     return ((rate + u**3 - u) * v + _WIDTH**2 * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
 
 
-def any_problem(case: Case) -> "kf.Problem | kf.FormProblem":
-    if case.equation != "Allen-Cahn":
-        return problem(case)
+def drop_problem(case: Case, **options: Any) -> "kf.FormProblem":
     u = drop(space(case.cells, case.dimension))
-    return kf.FormProblem(drop_residual(kf.Dt(u, DROP_ORDER), u, ufl.TestFunction(u.function_space)), u)
+    return kf.FormProblem(drop_residual(kf.Dt(u, DROP_ORDER), u, ufl.TestFunction(u.function_space)), u, **options)
+
+
+def any_problem(case: Case) -> "kf.Problem | kf.FormProblem":
+    return drop_problem(case) if case.equation == "Allen-Cahn" else problem(case)
 
 
 def problem(case: Case) -> kf.Problem:

@@ -8,7 +8,7 @@ import ufl
 from dolfinx.fem.petsc import NonlinearProblem
 
 import kirchfrac as kf
-from benchmarks.jobs.equations import DROP_ORDER, drop, drop_residual, space
+from benchmarks.jobs.equations import DROP_ORDER, drop, drop_problem, drop_residual, space
 from benchmarks.jobs.meter import Meter
 from benchmarks.jobs.stepping import finish
 from benchmarks.records import Case, Run
@@ -35,6 +35,5 @@ def own_loop(case: Case, tolerance: float, reference: Path | None = None) -> Run
 
 
 def iteratively(case: Case, rtol: float) -> Run:
-    u = drop(space(case.cells, case.dimension))
-    F, meter = drop_residual(kf.Dt(u, DROP_ORDER), u, ufl.TestFunction(u.function_space)), Meter(case)
-    return finish(meter, kf.solve(kf.FormProblem(F, u, solver="iterative"), kf.Adaptive(case.T, rtol=rtol)).stats)
+    problem, meter = drop_problem(case, solver="iterative"), Meter(case)
+    return finish(meter, kf.solve(problem, kf.Adaptive(case.T, rtol=rtol)).stats)
