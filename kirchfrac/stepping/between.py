@@ -15,7 +15,6 @@ from kirchfrac.solvers.with_terms import stages_of
 from kirchfrac.stepping.evolution import Attempt, Evolution
 from kirchfrac.stepping.persistence import Persistence
 from kirchfrac.stepping.sampling import Sampling, within
-from kirchfrac.terms.capacity import VaryingCapacity
 from kirchfrac.terms.term import Stages
 
 _ECHO_BINS = 16
@@ -127,7 +126,7 @@ class BetweenStages(Sampling[Evolution, Attempt]):
             for time in (t, *times.tolist())
         ]
         # Where the capacity dips, a force does more than the step's own matrix tells.
-        dips = [term.least_share(np.array([t]), times) for term in system.terms if isinstance(term, VaryingCapacity)]
+        dips = [term.least_capacity(np.array([t]), times) for term in system.terms]
         return (forces[0] - shares @ forces[1:]) / max(min(dips, default=1.0), 1e-300)
 
     def _total(self, remembered: Remembered, change: Array) -> Array:

@@ -9,13 +9,13 @@ from kirchfrac.forms.coupling import Coupling, Operator, typical
 from kirchfrac.forms.operators import Operators
 from kirchfrac.forms.varying_matrix import Parts, VaryingMatrix, applied
 from kirchfrac.fractional.arrays import Array
-from kirchfrac.terms.term import Stages
+from kirchfrac.terms.term import Stages, Term
 
 _LEAST_SHARE = 1e-8
 
 
-class VaryingCapacity:
-    """The `Term` -((c(t) - c(0)) D u, v)."""
+class VaryingCapacity(Term):
+    """-((c(t) - c(0)) D u, v)."""
 
     is_linear = True
 
@@ -31,7 +31,7 @@ class VaryingCapacity:
 
     def couplings(self, stages: Stages, effort: int) -> list[Coupling]:
         self._matrix.check_sign(stages.times, may_vanish=False)
-        if (least := self.least_share(stages.times)) < _LEAST_SHARE:
+        if (least := self.least_capacity(stages.times)) < _LEAST_SHARE:
             raise InputError(
                 f"capacity falls to {least:.1g} of its value at t = 0 near t = {stages.times[-1]:g}, which loses too "
                 f"many digits. Keep it above {_LEAST_SHARE:g} of that value."
@@ -42,8 +42,8 @@ class VaryingCapacity:
             for operator, factors in self._parts(stages.times)
         ]
 
-    def least_share(self, times: Array, of: Array | None = None) -> float:
-        """Roughly, the smallest ratio of the capacity at the `times` to its largest at the times `of`, or to c(0)."""
+    def least_capacity(self, times: Array, of: Array | None = None) -> float:
+        """Without `of`, it is a share of c(0)."""
         assembler = self._assembler
         whole = (
             assembler.diagonal(self._at_the_start.matrix) if of is None else self._matrix.diagonals(of)[0].max(axis=0)

@@ -14,8 +14,8 @@ from kirchfrac.symbolic.symbols import Expr
 from kirchfrac.terms.term import Stages, Term
 
 
-class LinearTerm:
-    """A `Term`. With `is_definite`, its coefficient must not be negative."""
+class LinearTerm(Term):
+    """With `is_definite`, its coefficient must not be negative."""
 
     is_linear = True
 
@@ -35,8 +35,8 @@ class LinearTerm:
         ]
 
 
-class SteadyTerms:
-    """Several `LinearTerm`s that do not depend on t, as one `Term` with one matrix."""
+class SteadyTerms(Term):
+    """Several `LinearTerm`s that do not depend on t, as one term with one matrix."""
 
     is_linear = True
 

@@ -16,11 +16,11 @@ from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.symbolic.graph import operands_first
 from kirchfrac.symbolic.separation import lowered
 from kirchfrac.symbolic.symbols import Expr, Time, holds, set_time, terminals
-from kirchfrac.terms.term import Stages
+from kirchfrac.terms.term import Stages, Term
 
 
-class NonlinearReaction:
-    """The `Term` (r(u, t), v), with its Jacobian from UFL."""
+class NonlinearReaction(Term):
+    """(r(u, t), v), with its Jacobian from UFL."""
 
     is_linear = False
 

@@ -1,6 +1,7 @@
 """What the solvers ask of a term."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from kirchfrac.forms.coupling import Coupling
 from kirchfrac.fractional.arrays import Array
@@ -16,7 +17,7 @@ class Stages(NamedTuple):
     start: Array | None = None  # u before the step
 
 
-class Term(Protocol):
+class Term(ABC):
     """It stands on the right side of the equation. All is collective.
 
     Attributes:
@@ -25,8 +26,14 @@ class Term(Protocol):
 
     is_linear: bool
 
+    @abstractmethod
     def force(self, stages: Stages) -> Array:
         """Its load at each stage."""
 
+    @abstractmethod
     def couplings(self, stages: Stages, effort: int) -> list[Coupling]:
         """Its Jacobian. A nonlinear term may spare work at a low `effort`, which is 0, 1 or 2."""
+
+    def least_capacity(self, times: Array, of: Array) -> float:
+        """Roughly, the least share of the largest capacity at the times `of` that it leaves at the `times`."""
+        return 1.0
