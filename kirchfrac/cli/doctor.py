@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
+from kirchfrac._platform import version_fault
 from kirchfrac.errors import InputError, SolveError
 from kirchfrac.forms.native import compiler
 from kirchfrac.model.problem import Problem, check_scalar_type
@@ -26,6 +27,9 @@ def examine(comm: MPI.Comm) -> bool:
         return True
     for name, version in versions().items():
         print(f"{name:<12} {version}")
+    if fault := version_fault():
+        print(f"PROBLEM: {fault}", flush=True)
+        return False
     is_well = True
     checks = {"scalar type": _scalars, "compiler": _compiler, "mpirun": lambda: _launcher(comm)}
     for name, check in checks.items():

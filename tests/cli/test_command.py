@@ -17,6 +17,7 @@ from commands import CASE, frames, run, series, vtx_frames
 from matplotlib.image import imread
 
 import kirchfrac as kf
+from kirchfrac._platform import version_fault
 from kirchfrac.cli import load_case
 from kirchfrac.cli.main import main
 from kirchfrac.verification.tables import entries
@@ -273,6 +274,12 @@ def test_a_missing_dolfinx_names_the_three_ways():
     done = launch.python("-c", script, check=False)
     assert done.returncode == 1 and all(way in done.stderr for way in ("[wheels]", "conda", "Docker"))
     assert "Traceback" not in done.stderr
+
+
+def test_an_old_dolfinx_names_the_three_ways():
+    for old in ("0.9.0", "0.10.0.post2"):
+        assert all(word in version_fault(old) for word in (old, "[wheels]", "conda", "Docker"))
+    assert [version_fault(new) for new in ("0.11.0", "0.11.0.dev0", "0.12.1", "1.0.0")] == [None] * 4
 
 
 @pytest.mark.sweep
