@@ -82,7 +82,7 @@ def test_the_citation_is_current_and_credits_the_paper():
 
 LAYERS = [
     "version errors",
-    "runtime fractional",
+    "_platform runtime fractional",
     "symbolic schemes",
     "model",
     "forms",
