@@ -1,6 +1,7 @@
 """The residual of a `FormProblem` and its Jacobians, compiled; and its Dirichlet values."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,12 @@ from ufl.algorithms import expand_derivatives
 
 from kirchfrac.errors import InputError
 from kirchfrac.forms.assembly import Assembler, set_values
+from kirchfrac.forms.bends import Bends
 from kirchfrac.forms.boundary import chosen_facets, exterior_facets
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.model.form_problem import Residual, Wall
 from kirchfrac.runtime.parallel import global_sum, together
-from kirchfrac.symbolic.graph import operands_first
+from kirchfrac.symbolic.graph import operands_first, scalars
 from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
 
 
@@ -53,21 +55,25 @@ class CompiledResidual:
         self._used = [function in residual.form.coefficients() for function in self._functions]
         self._matrices: dict[tuple[int, int], PETSc.Mat] = {}
 
-    def _move_to(self, point: Point) -> None:
+    def move_to(self, point: Point) -> None:
         set_time(self._symbols, point.t)
         for function, values, is_used in zip(self._functions, [point.u, *point.derivatives], self._used, strict=True):
             if is_used:
                 set_values(function, values)
 
+    @cached_property
+    def bends(self) -> Bends:
+        return Bends(self._assembler, self._residual.form, self._functions)
+
     def __call__(self, point: Point) -> Array:
-        self._move_to(point)
+        self.move_to(point)
         return self._assembler.vector(self._form)
 
     def jacobians(self, points: Sequence[Point]) -> list[list[PETSc.Mat | None]]:
         """At each point: by u, and by each derivative; None where that is zero. They overwrite the last ones."""
         found: list[list[PETSc.Mat | None]] = [[] for _ in points]
         for place, point in enumerate(points):
-            self._move_to(point)
+            self.move_to(point)
             for k, (form, varies) in enumerate(zip(self._jacobians, self._varies, strict=True)):
                 if place and not varies:
                     found[place].append(found[0][k])
@@ -96,16 +102,7 @@ class CompiledResidual:
                 )
                 if holds[node][1]:
                     found += [each for each in operands if holds[each] == (True, False)]
-        return [formula for part in dict.fromkeys(found) for formula in _scalars(part)]
-
-
-def _scalars(expr: Expr) -> list[Expr]:
-    if isinstance(expr, classes.Condition):
-        return [ufl.conditional(expr, 1.0, 0.0)]
-    if expr.ufl_free_indices:
-        free = tuple(map(classes.Index, expr.ufl_free_indices))
-        return [each for index in np.ndindex(expr.ufl_shape) for each in _scalars(ufl.as_tensor(expr[index], free))]
-    return [expr[index] for index in np.ndindex(expr.ufl_shape)]
+        return [formula for part in dict.fromkeys(found) for formula in scalars(part)]
 
 
 class Walls:
@@ -124,7 +121,7 @@ class Walls:
         for condition in self._conditions:
             self._values[condition.dof_indices()[0]] = 1
         self.fixed = np.flatnonzero(self._values[: assembler.size]).astype(np.int32)
-        self.formulas = [each for wall in walls if isinstance(wall, Wall) for each in _scalars(wall.value)]
+        self.formulas = [each for wall in walls if isinstance(wall, Wall) for each in scalars(wall.value)]
 
     def values(self, t: float) -> Array:
         """At `fixed`."""

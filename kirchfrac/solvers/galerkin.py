@@ -88,9 +88,9 @@ class GalerkinSolver:
             if attempt == _HARD_STEP:
                 space.capacity = _HARD_SPACE
             if frozen:
-                amplitudes, is_accurate = self._reduced_solve(state, residual, directions, m), True
+                amplitudes, s, is_accurate = self._reduced_solve(state, residual, directions, m), np.empty(0), True
             else:
-                m, amplitudes, is_accurate = self._agreeing_solve(state, residual, directions, m, bool(allowed))
+                m, amplitudes, s, is_accurate = self._agreeing_solve(state, residual, directions, m, bool(allowed))
             state.move(space.expand(amplitudes))
             residual, size, terms = state.residual(m)
             sizes.append(size)
@@ -108,7 +108,7 @@ class GalerkinSolver:
                     reduction = _ROUGH if stages > 1 or allowed else max(needed, 1e-4)
                     directions = self._responses(residual, size, shifts, reduction, allowed, needed)
             if directions is None and (is_accurate or attempt > 2):
-                return StepSolution(state.change, state.u, m)
+                return StepSolution(state.change, state.u, m, gradients_squared=s)
         raise SolveError(f"The step's equations did not settle in {_MOST_ROUNDS} rounds. Take shorter steps.")
 
     def effect(self, equation: StepEquation, m: Array, force: Array) -> Array:
@@ -170,8 +170,8 @@ class GalerkinSolver:
 
     def _agreeing_solve(
         self, state: "_Iterate", residual: Array, directions: Array | None, m: Array, is_rough: bool
-    ) -> tuple[Array, Array, bool]:
-        """The coefficients, the best correction with them, and whether |grad u|^2 kept its digits."""
+    ) -> tuple[Array, Array, Array, bool]:
+        """The coefficients, the best correction with them, |grad u|^2, and whether that kept its digits."""
         operators, p = self._operators, len(m)
         is_plain = operators.gradient is operators.stiffness
         gradient_u = state.stiffness_u if is_plain else state.products(operators.gradient)

@@ -109,16 +109,16 @@ class ReducedEquation(NamedTuple):
     def gradient_squared(self, y: Array) -> Array:
         return np.maximum(self.before + (y * (2 * self.gradient + y @ self.gram)).sum(axis=1), 0.0)
 
-    def agreeing(self, problem: Problem, times: Array, tolerance: float) -> tuple[Array, Array, bool]:
-        """The m near m0 with m[i] = M(|grad u_i|^2), to a relative `tolerance`; its amplitudes; and whether
-        |grad u|^2 kept its digits.
+    def agreeing(self, problem: Problem, times: Array, tolerance: float) -> tuple[Array, Array, Array, bool]:
+        """The m near m0 with m[i] = M(|grad u_i|^2), to a relative `tolerance`; its amplitudes; |grad u|^2; and
+        whether that kept its digits.
         """
         if len(times) == 1 and self.matrix.diffusion is None:
             return self._for_one_stage(problem, times.item(), tolerance)
         m, y = self._for_all_stages(problem, times, tolerance)
-        return m, y, bool((self.gradient_squared(y) >= _CANCELLED * self.before).all())
+        return m, y, (s := self.gradient_squared(y)), bool((s >= _CANCELLED * self.before).all())
 
-    def _for_one_stage(self, problem: Problem, t: float, tolerance: float) -> tuple[Array, Array, bool]:
+    def _for_one_stage(self, problem: Problem, t: float, tolerance: float) -> tuple[Array, Array, Array, bool]:
         """With plain numbers and, if it can be, a diagonal matrix, as the many short steps of such schemes need."""
         (lead, relief, eigenvalues, others, _), m0, before, gram = (
             self.matrix,
@@ -139,8 +139,8 @@ class ReducedEquation(NamedTuple):
             return tried[m][1]
 
         m = agreeing_coefficient(problem, t, gradient_squared, m0, tolerance)
-        is_accurate = gradient_squared(m) >= _CANCELLED * before
-        return np.array([m]), tried[m][0][None], is_accurate
+        s = gradient_squared(m)
+        return np.array([m]), tried[m][0][None], np.array([s]), s >= _CANCELLED * before
 
     def _for_all_stages(self, problem: Problem, times: Array, tolerance: float) -> tuple[Array, Array]:
         """Newton's method takes them at once. Where it fails, they are bracketed in turn."""

@@ -36,6 +36,7 @@ class StepSolution(NamedTuple):
     u: Sequence[Array]  # start + w
     coefficients: Array  # m
     couplings: Sequence[Coupling] = ()  # those of the further terms
+    gradients_squared: Array = np.empty(0)  # |grad u|^2 by stage, if m was found from it
 
 
 def coupled_load(assembler: Assembler, couplings: Sequence[Coupling], change: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What a step of a `Problem` misses between its stages: of the data, as any step does, and of the memory term."""
+"""What a step of a `Problem` misses between its stages: of the data, as any step does, of M, and of the memory."""
 
 import math
 
@@ -13,6 +13,8 @@ from kirchfrac.runtime.stats import timed
 from kirchfrac.solvers.step_equation import StepEquation, coupled_load
 from kirchfrac.solvers.with_terms import stages_of
 from kirchfrac.stepping.evolution import Attempt, Evolution
+from kirchfrac.stepping.kirchhoff_bends import KirchhoffBends
+from kirchfrac.stepping.missed_bends import Nonlinearity
 from kirchfrac.stepping.persistence import Persistence
 from kirchfrac.stepping.sampling import Sampling, within
 from kirchfrac.terms.term import Stages
@@ -26,10 +28,11 @@ class BetweenStages(Sampling[Evolution, Attempt]):
     def __init__(self, evolution: Evolution) -> None:
         super().__init__(evolution)
         self._system = evolution.system
+        self._of_kirchhoff = KirchhoffBends(evolution.system, evolution.scheme.nodes)
         self._ends = np.zeros(1)  # of the steps that a delay in the memory may still bring back
 
     def __call__(self, attempt: Attempt, latest: float, lasts: float) -> Array:
-        errors = super().__call__(attempt, latest, lasts)
+        errors = np.maximum(super().__call__(attempt, latest, lasts), self._of_kirchhoff(attempt, lasts))
         with timed(self._system.assembler.stats, "memory"):
             return errors + self._of_explicit_memory(attempt)
 
@@ -67,29 +70,36 @@ class BetweenStages(Sampling[Evolution, Attempt]):
             return set()
         dofs = self._system.signals.dofs
         rows = np.vstack([rule.rows[:, dofs], *(u[dofs] for u in attempt.solution.u)])
-        knots = np.minimum(start + step * self._knots, latest)
+        knots = np.minimum(start + step * self._trend.knots, latest)
         weights = rule.weights(kernels, np.append(knots, times), attempt.equation.times[-1])
-        return self._surprises(np.nan_to_num(weights @ rows).transpose(0, 2, 1), times, attempt)
+        return self._trend.surprises([np.nan_to_num(weights @ rows).transpose(0, 2, 1)], times, attempt)
 
     @np.errstate(all="ignore")
     def _error_at(self, attempt: Attempt, forcings: Array, t: float, persistence: Persistence) -> float:
+        system = self._system
+        defect = self._forcing(attempt, t) - self._expected(attempt, forcings, t) + self._of_further_terms(attempt, t)
+        with timed(system.assembler.stats, "source"):
+            missed = np.abs(system.boundary.values(t) - attempt.level.at(t)[system.linear.fixed])
+        on_walls = system.assembler.comm.allreduce(np.nan_to_num(missed).max(initial=0), MPI.MAX)
+        return on_walls + self._effect(attempt, defect, persistence)
+
+    def _nonlinearity(self, attempt: Attempt) -> Nonlinearity | None:
+        return self._system.reaction
+
+    def _effect(self, attempt: Attempt, defect: Array, persistence: Persistence) -> float:
         system, (_, level, _, solution, _) = self._system, attempt
         assembler, operators = system.assembler, system.operators
-        defect = self._forcing(attempt, t) - self._expected(attempt, forcings, t) + self._of_further_terms(attempt, t)
-        with timed(assembler.stats, "source"):
-            missed = np.abs(system.boundary.values(t) - level.at(t)[system.linear.fixed])
         try:
             effect = system.galerkin.effect(self._with_linear_terms(attempt), solution.coefficients, defect)
         except FloatingPointError:  # a formula such as sin(t - 1) / (t - 1) is undefined on its very mark
             return 0.0
-        size, on_walls = system.size(effect), assembler.comm.allreduce(np.nan_to_num(missed).max(initial=0), MPI.MAX)
-        if not size:
-            return on_walls
+        if not (size := system.size(effect)):
+            return 0.0
         effect /= size * system.root_volume
         energy = max(assembler.dot(effect, assembler.times(operators.stiffness, effect)), 0.0)
         decay = level.kirchhoff * energy / assembler.dot(effect, system.weighed(effect))
         of_a_stage = persistence.of_a_stage(level.step, len(attempt.times)) + decay  # what `effect` was found against
-        return on_walls + size * float(of_a_stage / persistence.resistance(np.array(decay)))
+        return size * float(of_a_stage / persistence.resistance(np.array(decay)))
 
     def _with_linear_terms(self, attempt: Attempt) -> StepEquation:
         system, equation = self._system, attempt.equation
@@ -118,7 +128,7 @@ class BetweenStages(Sampling[Evolution, Attempt]):
         system, (times, shares) = self._system, self._readings(attempt, t)
         if not (system.terms or system.operators.varying_diffusion):
             return 0.0
-        at_t = self._through_stages(np.array((t - attempt.last.t) / attempt.level.step))
+        at_t = self._trend.through_stages(np.array((t - attempt.last.t) / attempt.level.step))
         derivative, m = at_t @ stages_of(attempt.equation, attempt.solution.change).derivative, attempt.level.kirchhoff
         u = attempt.level.at(t)
         forces = [

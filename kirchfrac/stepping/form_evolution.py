@@ -7,7 +7,8 @@ from mpi4py import MPI
 import numpy as np
 
 from kirchfrac.errors import InputError, SolveError
-from kirchfrac.forms.residual import Point
+from kirchfrac.forms.bends import Bends
+from kirchfrac.forms.residual import CompiledResidual, Point
 from kirchfrac.fractional import legendre
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.runtime.parallel import global_sum
@@ -68,24 +69,53 @@ class FormEvolution(Stepper[FormSystem, FormAttempt]):
         return self.scheme.to_slopes @ change
 
 
+class _OnStep(NamedTuple):
+    """The residual as a `Nonlinearity`, with the derivatives from their polynomials through the stages."""
+
+    residual: CompiledResidual
+    attempt: FormAttempt
+    through_stages: legendre.Lagrange
+
+    @property
+    def bends(self) -> Bends:
+        return self.residual.bends
+
+    def point(self, t: float, u: Array) -> Point:
+        last, level, equation, change = self.attempt
+        shares = self.through_stages(np.array((t - last.t) / level.step))
+        pairs = zip(equation.leads, equation.pasts, strict=True)
+        return Point(t, u, [(shares @ lead) @ change + shares @ past for lead, past in pairs])
+
+    def move_to(self, t: float, u: Array) -> None:
+        self.residual.move_to(self.point(t, u))
+
+    def at(self, t: float, u: Array) -> Array:
+        return self.residual(self.point(t, u))
+
+
 class FormBetweenStages(Sampling[FormEvolution, FormAttempt]):
     """The residual is formed at the time of a surprise, with u held at its value there."""
 
     @np.errstate(all="ignore")
     def error_at(self, attempt: FormAttempt, times: list[float], persistence: Persistence) -> Array:
-        system, level, errors = self._evolution.system, attempt.level, np.zeros(len(self._evolution.system.fields))
-        points = attempt.equation.points(attempt.change)
-        gain = float(persistence.of_a_stage(level.step, len(points)) / persistence.resistance(np.zeros(())))
+        system, errors = self._evolution.system, np.zeros(len(self._evolution.system.fields))
         for t in times:
-            at_t = self._through_stages(np.array((t - attempt.last.t) / level.step))
-            u, derivatives = level.at(t), list(np.tensordot(at_t, [point.derivatives for point in points], 1))
+            point = self._nonlinearity(attempt).point(t, attempt.level.at(t))
             readings, shares = self._readings(attempt, t)
-            at_t, *expected = (system.residual(Point(time, u, derivatives)) for time in (t, *readings.tolist()))
-            missed = np.zeros(len(u))
-            missed[system.walls.fixed] = np.abs(system.walls.values(t) - u[system.walls.fixed])
-            defect = at_t - shares @ expected
-            if not global_sum(system.assembler.comm, not np.isfinite(defect + missed).all()):  # as of sin(t) / t
-                on_walls = np.array([missed[system.parts[field.index].dofs].max(initial=0) for field in system.fields])
-                system.assembler.comm.Allreduce(MPI.IN_PLACE, on_walls, MPI.MAX)
-                errors = np.maximum(errors, on_walls + gain * system.sizes(system.solver.one_stage(defect)))
+            at_t, *expected = (system.residual(point._replace(t=time)) for time in (t, *readings.tolist()))
+            missed = np.zeros(len(point.u))
+            missed[system.walls.fixed] = np.nan_to_num(np.abs(system.walls.values(t) - point.u[system.walls.fixed]))
+            on_walls = np.array([missed[system.parts[field.index].dofs].max(initial=0) for field in system.fields])
+            system.assembler.comm.Allreduce(MPI.IN_PLACE, on_walls, MPI.MAX)
+            errors = np.maximum(errors, on_walls + self._effect(attempt, at_t - shares @ expected, persistence))
         return errors
+
+    def _nonlinearity(self, attempt: FormAttempt) -> _OnStep:
+        return _OnStep(self._evolution.system.residual, attempt, self._trend.through_stages)
+
+    def _effect(self, attempt: FormAttempt, defect: Array, persistence: Persistence) -> Array | float:
+        system = self._evolution.system
+        if global_sum(system.assembler.comm, not np.isfinite(defect).all()):  # as of sin(t) / t
+            return 0.0
+        gain = persistence.of_a_stage(attempt.level.step, len(attempt.times)) / persistence.resistance(np.zeros(()))
+        return gain * system.sizes(system.solver.one_stage(defect))

@@ -43,6 +43,7 @@ class System(Discretisation):
     Sizes are root mean squares over the domain.
 
     Attributes:
+        reaction: If it is not linear. It is then among the terms.
         terms: The further terms of the equation.
     """
 
@@ -68,6 +69,8 @@ class System(Discretisation):
         source = data.source + (0 if not data.reaction or data.reaction.offset is None else data.reaction.offset)
         self.load = Load(assembler, [(source, assembler.dx), *self.boundary.fluxes], data.points)
         warn_if_unresolved(assembler, source, surveyed)
+        reaction = data.reaction
+        self.reaction = NonlinearReaction(self.operators, reaction) if reaction and reaction.slope is None else None
         self.terms = self._further_terms()
         memory = MemoryOperator(self.operators, data.memory, future, fast=fast)
         self.memory = None if memory.is_zero else memory
@@ -97,11 +100,8 @@ class System(Discretisation):
             terms.append(VaryingCapacity(operators))
         if data.velocity is not None:
             terms.append(flow(operators, data.velocity))
-        if reaction := data.reaction:
-            is_linear = reaction.slope is not None
-            terms.append(
-                linear_reaction(operators, reaction.slope) if is_linear else NonlinearReaction(operators, reaction)
-            )
+        if data.reaction:
+            terms.append(self.reaction or linear_reaction(operators, data.reaction.slope))
         return gathered(operators, terms)
 
     @property
@@ -139,7 +139,7 @@ class System(Discretisation):
 
     @property
     def is_nonlinear(self) -> bool:
-        return not all(term.is_linear for term in self.terms)
+        return self.reaction is not None
 
     def diffusion_at(self, times: Array) -> Parts | None:
         """The stiffness at these times, if it varies. Good until the next call."""

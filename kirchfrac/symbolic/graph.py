@@ -2,6 +2,10 @@
 
 from collections.abc import Callable, Container, Iterator, Sequence
 
+import numpy as np
+import ufl
+from ufl import classes
+
 from kirchfrac.symbolic.symbols import Expr
 
 
@@ -28,3 +32,13 @@ def operands_first(
 def with_operands(node: Expr, operands: Sequence[Expr]) -> Expr:
     is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
     return node if is_same else node._ufl_expr_reconstruct_(*operands)
+
+
+def scalars(expr: Expr) -> list[Expr]:
+    """The components of any node; a condition as 1 or 0."""
+    if isinstance(expr, classes.Condition):
+        return [ufl.conditional(expr, 1.0, 0.0)]
+    if expr.ufl_free_indices:
+        free = tuple(map(classes.Index, expr.ufl_free_indices))
+        return [each for index in np.ndindex(expr.ufl_shape) for each in scalars(ufl.as_tensor(expr[index], free))]
+    return [expr[index] for index in np.ndindex(expr.ufl_shape)]

@@ -58,10 +58,13 @@ class _Components(IndexExpander):
 
 
 class Dependence:
-    """Which of "x", "t" and "s" an expression depends on. Remembers its answers."""
+    """Which of "x", "t" and "s" an expression depends on. Remembers its answers.
 
-    def __init__(self) -> None:
-        self._known: dict[Expr, frozenset[str]] = {}
+    The `unknowns` count as "x" and "u".
+    """
+
+    def __init__(self, unknowns: Sequence[Expr] = ()) -> None:
+        self._known: dict[Expr, frozenset[str]] = dict.fromkeys(unknowns, frozenset("xu"))
 
     def __call__(self, expr: Expr) -> frozenset[str]:
         if expr not in self._known:

@@ -1,5 +1,7 @@
 """A reaction that is not linear in u."""
 
+from functools import cached_property
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -7,6 +9,7 @@ from ufl import classes
 
 from kirchfrac.errors import SolveError
 from kirchfrac.forms.assembly import set_values
+from kirchfrac.forms.bends import Bends
 from kirchfrac.forms.coupling import Coupling
 from kirchfrac.forms.operators import Operators
 from kirchfrac.forms.varying_matrix import Reassembled
@@ -27,7 +30,7 @@ class NonlinearReaction(Term):
     def __init__(self, operators: Operators, reaction: Reaction) -> None:
         self._assembler = assembler = operators.assembler
         self._u, self._symbols = reaction.u, terminals(reaction.formula, Time)
-        form = reaction.formula * assembler.test * assembler.dx
+        self._integral = form = reaction.formula * assembler.test * assembler.dx
         # The zero keeps a form for a reaction that is constant piece by piece.
         zero = fem.Constant(assembler.mesh, 0.0) * assembler.trial * assembler.test * assembler.dx
         jacobian = ufl.algorithms.expand_derivatives(ufl.derivative(form, reaction.u, assembler.trial))
@@ -44,14 +47,26 @@ class NonlinearReaction(Term):
             )
             self._crossings = assembler.form(sum(crossed) * assembler.dx)
 
+    @cached_property
+    def bends(self) -> Bends:
+        return Bends(self._assembler, self._integral, [self._u])
+
+    def move_to(self, t: float, u: Array) -> None:
+        set_time(self._symbols, t)
+        set_values(self._u, u)
+
+    def at(self, t: float, u: Array) -> Array:
+        """Its load, which need not be finite."""
+        self.move_to(t, u)
+        return self._assembler.vector(self._form)
+
     def force(self, stages: Stages) -> Array:
         rows = np.empty(stages.u.shape)
         crossings = None if stages.start is None else self._crossings
         if crossings and stages.start is not None:
             set_values(self._before, stages.start)
         for stage in range(len(rows)):
-            self._set(stages, stage)
-            rows[stage] = self._assembler.vector(self._form)
+            rows[stage] = self.at(float(stages.times[stage]), stages.u[stage])
             if crossings and self._assembler.scalar(crossings):  # beyond it lies a root that means nothing
                 raise SolveError("u would pass a value at which reaction divides by zero.")
         if global_sum(self._assembler.comm, not np.isfinite(rows).all()):
@@ -66,15 +81,11 @@ class NonlinearReaction(Term):
         chosen = sorted({0, count - 1}) if effort == 1 else list(range(count)) if effort else [count // 2]
         couplings = []
         for place, stage in enumerate(chosen):
-            self._set(stages, stage)
+            self.move_to(float(stages.times[stage]), stages.u[stage])
             shares = np.interp(np.arange(count), chosen, np.eye(len(chosen))[place])
             if np.isfinite((operator := self._jacobian(place)).matrix.norm()):  # that of sqrt(u) is not, at u = 0
                 couplings.append(Coupling(operator, np.diag(shares), -float(shares.mean())))
         return couplings
-
-    def _set(self, stages: Stages, stage: int) -> None:
-        set_time(self._symbols, float(stages.times[stage]))
-        set_values(self._u, stages.u[stage])
 
 
 def _denominators(reaction: Reaction) -> list[Expr]:
