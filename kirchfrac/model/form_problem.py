@@ -17,7 +17,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from kirchfrac.errors import InputError, counted
 from kirchfrac.fractional.orders.order import Order
 from kirchfrac.model.conditions import Dirichlet
-from kirchfrac.model.dt import derivatives_in
+from kirchfrac.model.dt import derivatives_in, marks_in
 from kirchfrac.model.problem import check_initial_rate, check_scalar_type, described, listed
 from kirchfrac.runtime.parallel import together
 from kirchfrac.symbolic.coercion import as_expression
@@ -165,9 +165,21 @@ def residual_of(problem: FormProblem) -> Residual:
     return problem._residual
 
 
+class _Replacer(Replacer):
+    """It also goes into `ufl.derivative`, which is safe while the Function that this is taken by stays."""
+
+    def coefficient_derivative(self, node: Expr, *operands: Expr) -> Expr:
+        if marks_in(node):
+            raise InputError(
+                "Dt cannot stand inside ufl.derivative. Keep that for the stored energy, and add the terms with Dt "
+                "to its result."
+            )
+        return self.reuse_if_untouched(node, *operands)
+
+
 def _replaced(expr: Expr, changes: dict[Expr, Expr]) -> Expr:
     """Unlike `ufl.replace`, it leaves derivatives, and so the marks of Dt, as they are."""
-    return map_expr_dag(Replacer(changes), expr) if changes else expr
+    return map_expr_dag(_Replacer(changes), expr) if changes else expr
 
 
 def _subspace(name: str, V: fem.FunctionSpace, field: int | Sequence[int] | None) -> fem.FunctionSpace:

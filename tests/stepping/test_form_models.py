@@ -230,3 +230,17 @@ def test_every_kind_of_order(order):
     u, v = fem.Function(V), ufl.TestFunction(V)
     problem = kf.FormProblem(((kf.Dt(u, order) - 1) * v + dot(grad(u), grad(v))) * dx, u, [kf.Dirichlet(0)])
     assert distance(kf.solve(problem, T=1).u, kf.solve(kf.Problem(V, order, source=1), T=1).u) < 2e-5
+
+
+@pytest.mark.parallel
+def test_the_derivative_of_an_energy():
+    V, _ = space(12, degree=4)
+    u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+    u.interpolate(lambda p: np.sin(np.pi * p[0]))
+    stiffening = 1 + t
+    energy = stiffening * dot(grad(u), grad(u)) / 2 * dx
+    F = stiffening * kf.Dt(u, 0.6) * v * dx + ufl.derivative(energy, u, v)
+    result = kf.solve(kf.FormProblem(F, u, [kf.Dirichlet(0)], t=t), T=1.0, probes=[0.5])
+    np.testing.assert_allclose(result.probes[:, 0], relaxation(0.6, PI2, result.times), atol=3e-5, rtol=0)
+    with pytest.raises(kf.InputError, match=r"Dt cannot stand inside ufl\.derivative"):
+        kf.FormProblem(F + ufl.derivative(kf.Dt(u) ** 2 * dx, u, v), u, t=t)
