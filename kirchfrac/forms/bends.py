@@ -1,4 +1,4 @@
-"""The parts of an equation that are no polynomials in u, as cheap functions along a step.
+"""The parts of an equation that are no low polynomials in u, as cheap functions along a step.
 
 Such a part may kink, jump or peak at a value that u passes between two stages, as abs(u - 1) or a latent heat does.
 """
@@ -24,6 +24,8 @@ from kirchfrac.symbolic.tape import OPERATIONS, Evaluator
 
 _MOST_POINTS = 20_000  # beyond which the middles of the cells take the place of the quadrature points
 _BLOCK = 4096  # points, which bounds the memory
+_ZOOMS = 3  # each by a factor of 16
+_LOW_POWERS = 8  # a higher one may have a narrow peak
 _BENDING = (
     classes.Condition,
     classes.Abs,
@@ -78,6 +80,28 @@ class Bends:
             values = self._at(block @ shares(times).T, times)[: self.count]
             yield np.where(np.isfinite(values), values, 0.0)
 
+    def approaches(self, fields: Array, shares: Shares, times: Array) -> Array:
+        """Within the sorted `times`, where each guide comes closest to zero, or dips across it. Collective."""
+        if not len(self._is_switch):  # as of sin(u)
+            return np.empty(0)
+        own = [self._closest(block, shares, times) for block in _blocks(fields) if block.size]
+        distances, places = np.stack([each for ranks in self._assembler.comm.allgather(own) for each in ranks], axis=1)
+        return np.unique(places[distances.argmin(axis=0), np.arange(places.shape[1])])
+
+    @np.errstate(all="ignore")
+    def _closest(self, fields: Array, shares: Shares, times: Array) -> Array:
+        """By guide: how close it comes at one of the `times`, and its extreme's time near there."""
+        values = np.nan_to_num(self._at(fields @ shares(times).T, times)[self.count :], nan=np.inf)
+        guide = np.arange(len(values))
+        point, index = np.divmod(np.abs(values).reshape(len(guide), values[0].size).argmin(axis=1), len(times))
+        nearest, places = values[guide, point, index], np.tile(times, (len(guide), 1))
+        for _ in range(_ZOOMS):
+            lower, upper = (places[guide, np.clip(index + side, 0, places.shape[1] - 1)] for side in (-1, 1))
+            places = np.linspace(lower, upper, 33, axis=1)
+            there = self._at((fields[:, point, None] * shares(places)).sum(axis=3), places)[self.count + guide, guide]
+            index = np.nan_to_num(there * np.sign(nearest)[:, None], nan=np.inf).argmin(axis=1)
+        return np.array([np.abs(nearest), places[guide, index]])
+
     def marks(self, fields: Array, shares: Shares, times: Array) -> tuple[Array, Array]:
         """Within the sorted `times`, the first and last at which each guide crosses zero somewhere. Collective.
 
@@ -127,7 +151,7 @@ def _parts(integrand: Expr, depends: Dependence) -> Iterator[Expr]:
             if "u" in depends(operands[1]):
                 yield 1 / operands[1]
         elif isinstance(node, classes.Power):
-            if not (isinstance(power := operands[1], classes.RealValue) and float(power) in range(64)):
+            if not (isinstance(power := operands[1], classes.RealValue) and float(power) in range(_LOW_POWERS)):
                 yield node
         elif isinstance(node, _BENDING):
             yield node

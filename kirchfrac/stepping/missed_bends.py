@@ -59,8 +59,9 @@ def _suspects(term: Nonlinearity, trend: Trend, attempt: Trial, knots: Array, u:
         return bends.fields()
 
     fields = np.stack(list(map(fields_at, knots.tolist(), u)), axis=2)
-    switches, peaks = bends.marks(fields, shares, scan)
-    times = np.union1d(between, _with_middles(peaks))
+    approaches = bends.approaches(fields, shares, scan)
+    switches, peaks = bends.marks(fields, shares, np.union1d(scan, approaches))
+    times = np.unique(np.concatenate([between, approaches, _with_middles(peaks)]))
     found = trend.surprises(bends.values(fields, shares, np.append(knots, times)), times, attempt)
     return found | ({edges[0], *_with_middles(switches).tolist()} if len(switches) else set())
 

@@ -25,6 +25,8 @@ RATES = {
         lambda d: ufl.conditional(d > 0, 1, 0) * ufl.conditional(d < 0.004, -0.5, 0) + 1,
         lambda d: 1 - 0.5 * (d > 0) * (d < 0.004),
     ),
+    "product": (lambda d: 1 + ufl.exp(-1e6 * d * d), lambda d: 1 + np.exp(-1e6 * d * d)),
+    "power": (lambda d: 1 + ((1 - d**2) ** 60) ** 60,) * 2,
     "peak": (lambda d: 1 + ufl.exp(-((300 * d) ** 2)), lambda d: 1 + np.exp(-((300 * d) ** 2))),
 }
 
@@ -93,6 +95,17 @@ def test_a_kirchhoff_coefficient_that_bends(M, scheme, rtol):
         problem = kf.Problem(space(2)[0], 1, source=5, kirchhoff=lambda s, level=level: M(s - level))
         exact = truth(lambda t, u, level=level: 7.5 - 12 * M(4 * u[0] ** 2 - level) * u, [0.0], 0.3)
         assert ratio(problem, lambda t, exact=exact: exact(t)[0], rtol, scheme, T=0.3) < ALLOWED[scheme]
+
+
+@pytest.mark.parallel
+def test_a_level_that_u_only_grazes():
+    """Without the switch u would be 1 / 2 + sin(3 t) / 3, and above the level for a time of 0.005."""
+    level = 5 / 6 - 1e-5
+    problem = kf.Problem(
+        POINT, 1, initial=0.5, bcs=[], reaction=lambda u, t: ufl.cos(3 * t) + ufl.conditional(u > level, 0.05, 0)
+    )
+    exact = truth(lambda t, u: np.cos(3 * t) + 0.05 * (u > level), [0.5])
+    assert ratio(problem, lambda t: exact(t)[0], 1e-7) < 3
 
 
 @pytest.mark.parallel
