@@ -11,7 +11,7 @@ import numpy as np
 from kirchfrac.forms.bends import Bends
 from kirchfrac.fractional.arrays import Array
 from kirchfrac.stepping.stepper import Trial
-from kirchfrac.stepping.trend import Trend
+from kirchfrac.stepping.trend import Trend, just_after_start
 
 
 class Nonlinearity(Protocol):
@@ -32,7 +32,7 @@ def missed_bends(term: Nonlinearity, trend: Trend, attempt: Trial, latest: float
     if not (term.bends.count or term.bends.has_hidden) or not attempt.last.n:  # the data may be singular at 0
         return
     start, step = attempt.last.t, attempt.level.step
-    earliest = min(start * (1 + 1e-15), attempt.times[0])  # just after a jump
+    earliest = just_after_start(attempt)
     knots = np.append(earliest, attempt.times)[-len(trend.knots) :]
     u = np.array([attempt.level.at(t) for t in knots.tolist()])
     if not (times := _suspects(term, trend, attempt, knots, u, np.union1d(knots, [earliest, latest]))):

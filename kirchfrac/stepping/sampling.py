@@ -16,7 +16,7 @@ from kirchfrac.runtime.stats import timed
 from kirchfrac.stepping.missed_bends import Nonlinearity, missed_bends
 from kirchfrac.stepping.persistence import Persistence
 from kirchfrac.stepping.stepper import Stepper, Trial
-from kirchfrac.stepping.trend import Trend
+from kirchfrac.stepping.trend import Trend, just_after_start
 
 _MOST_MARKS = 64
 _FLANK_STEPS = 32  # further from its peak, a bell at most doubles in half a step, down to 1e-10 of its height
@@ -88,9 +88,7 @@ class Sampling[Evolution: Stepper[Any, Any], Attempt: Trial](ABC):
         fraction = np.array((t - last.t) / attempt.level.step)
         if len(times) > 1 or not last.n:  # the data may be singular at 0
             return times, self._trend.through_stages(fraction)
-        return np.append(min(last.t * (1 + 1e-15), times[0]), times), self._trend.through_knots(
-            fraction
-        )  # just after a jump
+        return np.append(just_after_start(attempt), times), self._trend.through_knots(fraction)
 
     def accept(self, t: float) -> None:  # noqa: B027
         """The step to `t`."""

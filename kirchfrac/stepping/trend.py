@@ -11,6 +11,11 @@ from kirchfrac.fractional.arrays import Array
 from kirchfrac.stepping.stepper import Trial
 
 
+def just_after_start(attempt: Trial) -> float:
+    """The earliest time at which to read the data of a step, as they may jump at its start."""
+    return min(attempt.last.t * (1 + 1e-15), attempt.times[0])
+
+
 class Trend:
     """Its places are fractions of a step.
 
