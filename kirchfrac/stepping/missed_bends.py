@@ -45,11 +45,12 @@ def missed_bends(term: Nonlinearity, trend: Trend, attempt: Trial, latest: float
 
 
 def _suspects(term: Nonlinearity, trend: Trend, attempt: Trial, knots: Array, u: Array, edges: Array) -> set[float]:
-    """Around each switch that u trips, and where a smooth part strays from its trend."""
+    """Around each switch that u trips, where a smooth part strays from its trend, and all over for hidden ones."""
     bends, scan = term.bends, _with_middles(edges)
     between = np.setdiff1d(scan, knots)
-    if bends.has_hidden or not len(between):
-        return set(between.tolist())
+    blindly = set(between.tolist()) if bends.has_hidden else set()
+    if not (bends.count and len(between)):
+        return blindly
 
     def shares(times: Array) -> Array:
         return trend.through_knots((times - attempt.last.t) / attempt.level.step)
@@ -63,7 +64,7 @@ def _suspects(term: Nonlinearity, trend: Trend, attempt: Trial, knots: Array, u:
     switches, peaks = bends.marks(fields, shares, np.union1d(scan, approaches))
     times = np.unique(np.concatenate([between, approaches, _with_middles(peaks)]))
     found = trend.surprises(bends.values(fields, shares, np.append(knots, times)), times, attempt)
-    return found | ({edges[0], *_with_middles(switches).tolist()} if len(switches) else set())
+    return blindly | found | ({edges[0], *_with_middles(switches).tolist()} if len(switches) else set())
 
 
 def _with_middles(times: Array) -> Array:

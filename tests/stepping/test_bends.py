@@ -171,3 +171,13 @@ def test_a_kink_at_the_order_one_half(rtol):
     for level.value in LEVELS:
         problem = kf.Problem(POINT, 0.5, bcs=[], reaction=lambda u: RATES["cap"][0](u - level))
         assert ratio(problem, exact, rtol) < 3
+
+
+@pytest.mark.parallel
+def test_a_kink_on_the_facets_does_not_hide_a_peak_in_the_cells():
+    def with_a_wall(rate, level):
+        problem = as_form(rate, level)
+        never_open = ufl.max_value(problem.u - 9, 0) * ufl.TestFunction(POINT) * ds
+        return kf.FormProblem(problem.F + never_open, problem.u)
+
+    assert worst_ratio(with_a_wall, "product", LEVELS, 1e-6, "radau") < 3
