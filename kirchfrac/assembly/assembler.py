@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
 
-from kirchfrac.assembly.form_cache import compiled
+from kirchfrac.assembly.form_cache import compiled, with_cache_folder
 from kirchfrac.assembly.span import Span
 from kirchfrac.assembly.subspaces import collapsed
 from kirchfrac.history.arrays import Array
@@ -88,10 +88,11 @@ class Assembler(ExitStack):
         self.callback(petsc_object.destroy)
         return petsc_object
 
-    def _compile(self, compiler: Any, *arguments: Any, **options: Any) -> Any:
+    def _compile(self, compiler: Any, formulas: list[Expr], *arguments: Any, **options: Any) -> Any:
         with timed(self.stats, "compile"), room_to_recurse():
             options["form_compiler_options"] = dict(self._form_compiler_options)
-            return compiled(self.comm, lambda: compiler(*arguments, jit_options=self.jit_options, **options))
+            options["jit_options"] = with_cache_folder(self.jit_options, formulas)
+            return compiled(self.comm, lambda: compiler(*arguments, **options))
 
     def _compilable(self, expr: Expr) -> Expr:
         check_compilable(expr)
@@ -99,7 +100,8 @@ class Assembler(ExitStack):
             return shallow(with_numbers_lifted(with_products(with_floats(expr)), self.mesh))
 
     def form(self, form: ufl.Form) -> fem.Form:
-        return self._compile(fem.form, map_integrands(lambda each: self._compilable(each * self.weight), form))
+        form = map_integrands(lambda each: self._compilable(each * self.weight), form)
+        return self._compile(fem.form, [each.integrand() for each in form.integrals()], form)
 
     def expression(self, expr: Expr, points: Array) -> fem.Expression:
         expr = self._compilable(expr)
@@ -107,7 +109,7 @@ class Assembler(ExitStack):
             has_mesh = ufl.domain.extract_domains(expand_derivatives(expr))
         if not has_mesh:  # DOLFINx evaluates nothing without one, and a product with zero would lose it again
             expr = expr + fem.Constant(self.mesh, np.zeros(expr.ufl_shape))
-        return self._compile(fem.Expression, expr, points, comm=self.comm)
+        return self._compile(fem.Expression, [expr], expr, points, comm=self.comm)
 
     def tabulate(self, expr: Expr, points: Array) -> Array:
         """Evaluate an expression, by owned cell and reference point."""

@@ -113,7 +113,7 @@ def test_a_parameter_of_the_kernel_compiles_nothing_after_the_first_solve(monkey
     compiled = []
 
     def build(k, c):
-        compiled.append(len(list(tmp_path.glob("*.so"))))
+        compiled.append(len(list(tmp_path.rglob("*.so"))))
         return kf.Problem(V, 1, initial=1, memory=kf.Memory(b0=lambda t, s: -k * ufl.exp(2 * c * (s - t))), bcs=[])
 
     data = np.exp(-TIMES) * (np.cos(2 * TIMES) + np.sin(2 * TIMES) / 2)

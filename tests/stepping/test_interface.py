@@ -124,9 +124,12 @@ def test_a_sweep_compiles_once(tmp_path):
     def compiled(alpha, size):
         problem = kf.Problem(V, alpha, source=lambda t: size * t**alpha * x[0] + ufl.exp(size * t * x[0]))
         kf.solve(problem, TIMES, jit_options={"cache_dir": tmp_path})
-        return len(list(tmp_path.glob("*.so")))
+        return len(list(tmp_path.rglob("*.so")))
 
     assert compiled(0.5, 2.0) == compiled(0.7, 3.5) > 0
+    # FFCx lists a form's folder at each load, so they are spread over several.
+    assert not list(tmp_path.glob("libffcx*"))
+    assert len({each.parent for each in tmp_path.rglob("libffcx*.so")}) > 1
 
 
 @pytest.mark.slow
@@ -150,7 +153,7 @@ def test_plain_numbers_in_any_coefficient_compile_once_and_keep_their_values(tmp
     for k in (0.7, 1.3):
         found = solved(k, float, jit_options={"cache_dir": tmp_path})
         np.testing.assert_allclose(found, solved(k, lambda value: fem.Constant(V.mesh, value)), rtol=1e-9)
-        libraries.append(len(list(tmp_path.glob("*.so"))))
+        libraries.append(len(list(tmp_path.rglob("*.so"))))
     assert libraries[0] == libraries[1] > 0
 
 
@@ -166,7 +169,7 @@ def test_a_mesh_of_the_users_own_may_be_a_curved_surface():
     assert largest(owned(kf.solve(problem, np.array([0, 1])).u)) == pytest.approx(0.5, rel=1e-3)
 
 
-def solve_often(count, cache):
+def solve_often(count):
     """How much memory the second part of `count` solves leaves behind, in MB."""
     V, _ = space(6)
     process = psutil.Process()
@@ -176,17 +179,17 @@ def solve_often(count, cache):
             before = process.memory_info().rss
         problem = kf.Problem(V, 0.5, kirchhoff=affine, source=1)
         if index % 3:
-            kf.solve(problem, [0, 0.5, 1], jit_options=cache)
+            kf.solve(problem, [0, 0.5, 1])
         else:
-            next(kf.steps(problem, np.array([0, 1]), jit_options=cache))  # a run that is abandoned
+            next(kf.steps(problem, np.array([0, 1])))  # a run that is abandoned
     gc.collect()
     return (process.memory_info().rss - before) / 1e6
 
 
 @pytest.mark.sweep
-def test_3000_solves_leak_nothing(tmp_path):
-    """MPI has 2048 communicators to give out. A cache of its own spares DOLFINx listing a large one."""
-    assert solve_often(3000, {"cache_dir": tmp_path}) < 5
+def test_3000_solves_leak_nothing():
+    """MPI has 2048 communicators to give out."""
+    assert solve_often(3000) < 5
 
 
 @pytest.mark.parallel
@@ -196,7 +199,7 @@ def test_a_lock_left_by_a_kill_during_compiling_is_released(tmp_path, caplog):
     options = {"jit_options": {"cache_dir": cache, "timeout": 1}}
     kf.solve(problem, np.array([0, 1]), **options)
     if WORLD.rank == 0:
-        ready = next(cache.glob("*.c.cached"))
+        ready = next(cache.rglob("*.c.cached"))
         ready.unlink()
         os.utime(ready.with_suffix(""), (0, 0))
     assert kf.solve(problem, np.array([0, 1]), **options).u.x.array == pytest.approx(1)
