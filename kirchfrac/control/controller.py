@@ -91,10 +91,13 @@ class Controller(NamedTuple):
         return state._replace(step=self._round_down(step / 4), failures=state.failures + 1)
 
     def _shortening(self, outcome: Outcome, rejected: Outcome | None) -> float:
-        error, step = outcome.error, outcome.step
+        error, step, most = outcome.error, outcome.step, 1.0
         if rejected and math.isfinite(rejected.error) and math.isfinite(error) and step < rejected.step:
             observed = math.log(rejected.error / error) / math.log(rejected.step / step)
             power = min(max(observed, self.alpha), self.order)
+            if outcome.is_restart and observed < self.alpha / 2:
+                # The error hardly falls, as in creep over many decades. One more step makes up for going too far.
+                most = 1 / self.most_growth
         elif outcome.is_restart:
             power = max(self.alpha, 0.5)
         elif self.is_single_stage:
@@ -105,7 +108,7 @@ class Controller(NamedTuple):
         least = 0.1
         if outcome.is_restart:
             least = 1e-20 if rejected and math.isfinite(error) else 1e-6
-        return max((_AIM / error) ** (1 / power) if error < 1e20 else 0.0, least)
+        return min(max((_AIM / error) ** (1 / power) if error < 1e20 else 0.0, least), most)
 
     def _after_acceptance(self, state: ControllerState, outcome: Outcome) -> ControllerState:
         step, error, end = outcome.step, outcome.error, outcome.start + outcome.step

@@ -91,3 +91,13 @@ def test_a_break_within_round_off_of_a_stop_is_that_stop():
     stops = Stops(1.0, outputs=[0.3], given_breaks=[0.7], found_breaks=[0.1 + 0.2, 0.5])
     assert stops.breaks == [0, 0.3, 0.5, 0.7]
     assert (stops.last_break(0.6), stops.next_stop(0.5), stops.next_stop(0.7)) == (0.5, 0.7, 1.0)
+
+
+def test_a_first_step_whose_error_hardly_falls_is_soon_found():
+    """As in creep, the error goes with the logarithm of the step, and meets the tolerance at a step of 1e-6."""
+    controller, state, attempts, is_accepted = HIGH._replace(alpha=1.0), ControllerState(1.0), 0, False
+    while not is_accepted:
+        outcome = Outcome(0.0, state.step, 2 + math.log10(state.step) / 6, is_restart=True)
+        is_accepted, state = controller.adapt(state, outcome)
+        attempts += 1
+    assert attempts <= 7 and 1e-6 / 22 < outcome.step <= 1e-6
