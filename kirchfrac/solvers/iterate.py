@@ -69,11 +69,12 @@ class Iterate:
         self.row_weights = self._row_weights(m)
         self.change = np.zeros(system.load.shape)
         self._u: Array | None = None  # at a single stage; its products are remembered for the next step
-        self.diffusion_u = self._diffuse_start()
+        has_start, has_boundary = global_sum(self._comm, [self._start.any(), system.step.boundary.any()])
+        self.diffusion_u = self._diffuse_start() if has_start else np.zeros(system.load.shape)
         self._force = self._free_part(system.load.copy())  # the right side, less all terms but the diffusion
         self._load_squares = self._squares(self._force)
         self._force -= system.history
-        if system.guess is not None or global_sum(self._comm, np.count_nonzero(system.step.boundary)):
+        if system.guess is not None or has_boundary:
             self.move(system.lifted_guess(linear.constraints.fixed))
         if not pencil.has_capacity:  # a solid that relaxes has neither load nor diffusion, only reactions
             self._load_squares = np.maximum(self._load_squares, self._squares(self._force)).tolist()
