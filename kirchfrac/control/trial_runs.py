@@ -16,6 +16,7 @@ from kirchfrac.solvers.stepper import Stepper
 
 _DEGREE, _MOST_RUNS, _MOST_STEPS = 3, 6, 200
 _ROUGH_RTOL = 1e-2
+_ROUGH_SOLVES = 1e4  # the factor on the solvers' tolerance while no size is known
 
 
 def foresee_sizes(real: StepSearch) -> Array:
@@ -26,7 +27,8 @@ def foresee_sizes(real: StepSearch) -> Array:
     """
     found, is_sought = 0 * real.tolerance.tol, real.tolerance.largest == 0
     with _on_trial(real):
-        size, error = _one_step(_trial_run(real, found))
+        with real.stepper.solver.stages.linear.tightened(_ROUGH_SOLVES):
+            size, error = _one_step(_trial_run(real, found))
         if real.stepper.equation.order.leading <= 1 and (error < size / 10)[is_sought].all():
             return np.maximum(size - 3 * error, 0.0)
         guess = size + error
