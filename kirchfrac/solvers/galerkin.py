@@ -28,8 +28,9 @@ from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.solvers.accuracy import Accuracy
 from kirchfrac.solvers.banded import BandedSolver
 from kirchfrac.solvers.iterate import Iterate, StageMatrix, stage_matrix
-from kirchfrac.solvers.linear import LinearSolver
+from kirchfrac.solvers.linear import LinearSolver, Terms
 from kirchfrac.solvers.reduced import ReducedEquation, ReducedMatrix
+from kirchfrac.solvers.response_bound import ResponseBound
 from kirchfrac.solvers.subspace import Subspace, SubspaceFailed
 
 _MOST_ROUNDS = 400
@@ -61,6 +62,7 @@ class GalerkinSolver:
         self._subspace = Subspace(pencil, _SMALL_SPACE, linear.constraints.fixed)
         self._root_masses = np.sqrt(self._space.lumped_weights)
         self._banded: BandedSolver | None = None
+        self._response_bound = ResponseBound(linear)
         self._spare: Array | None = None  # a response that the last solve could do without
 
     def solve(self, system: StageSystem, accuracy: Accuracy, m: Array, *, is_frozen: bool) -> StepSolution:
@@ -99,8 +101,11 @@ class GalerkinSolver:
             # Round-off can hold the residual above the tolerance; a converged KSP is then the last word.
             is_settled = abs(m[0] - solved_for) <= m[0] * max(linear.tolerance, 1e-7 if attempt > 15 else 0)
             is_small = history[-1] <= max(linear.tolerance, accuracy.reduction)
-            if not (is_small or is_settled or self._has_stalled(state, history, amplitudes)):
+            is_done = is_small or is_settled or self._has_stalled(state, history, amplitudes)
+            if not is_done:
                 k, weight, others, is_own_matrix = self._preconditioner(matrix, m)
+                is_done = self._response_bound(self._terms(k, weight, others), residual) < accuracy.allowed.min()
+            if not is_done:
                 if is_own_matrix or not 0.5 < weight / preconditioned_for < 2:
                     self._set_matrix(k, weight, others)
                     preconditioned_for = weight
@@ -220,13 +225,15 @@ class GalerkinSolver:
             dofs = space.field_dofs[field]
             rows = residual[:, dofs] * weights[dofs]
             squares, mixtures = np.linalg.eigh(global_sum(self._assembler.comm, rows @ rows.T))
-            share = max(_SKIP, min(_OVERSOLVE * linear.tolerance / relative_sizes[field], 1))
+            least = max(_SKIP, min(_OVERSOLVE * linear.tolerance / relative_sizes[field], 1))
             found = []
-            for direction in mixtures.T[squares >= share**2 * squares[-1]][::-1] @ residual:
+            for direction in mixtures.T[squares >= least**2 * squares[-1]][::-1] @ residual:
                 response = linear.solve(direction, reduction)
-                if not accuracy.is_tight and (space.sizes(response / allowed) <= 1).all():
-                    if self._assembler.span.limit:
-                        self._spare = response[None]
+                share = math.inf if accuracy.is_tight else float(space.sizes(response / allowed).max())
+                if share <= 1:
+                    self._spare = response[None]
+                    if not found:
+                        self._response_bound.note_solve(share)
                     break
                 found.append(response)
             if found:
@@ -261,9 +268,13 @@ class GalerkinSolver:
             terms += [(weight * float(factors.mean()), operator) for operator, factors in diffusion]
         return k, weight, terms, is_own_matrix
 
-    def _set_matrix(self, k: float, m: float, others: list[tuple[float, Operator]]) -> None:
+    def _terms(self, k: float, m: float, others: Terms) -> Terms:
         # A diffusion that depends on t is among the others.
-        self.linear.set_pencil(self.pencil, k, m if self.pencil.is_steady else 0.0, others)
+        return [(k, self.pencil.capacity), (m if self.pencil.is_steady else 0.0, self.pencil.stiffness), *others]
+
+    def _set_matrix(self, k: float, m: float, others: Terms) -> None:
+        condition = self.pencil.condition(k, m if self.pencil.is_steady else 0.0, others)
+        self.linear.set_matrix(self._terms(k, m, others), condition=condition)
 
     def _memory_weight(self, coupling: Coupling, m: float) -> float:
         """A memory joins the preconditioner only where the other terms may be too weak to stand for it."""

@@ -48,6 +48,8 @@ class LinearSolver:
 
     Attributes:
         tolerance: The relative accuracy to which a step's equations are solved. The option ksp_rtol sets it.
+        terms: The matrix that was set last.
+        is_definite: Whether every matrix so far has seemed symmetric and positive definite.
     """
 
     def __init__(
@@ -76,10 +78,10 @@ class LinearSolver:
         self._identity = assembler.keep(assembler.scratch.duplicate())  # on the eliminated rows
         self._identity.set(0)
         self._identity.array[constraints.eliminated] = 1
-        self._terms: Terms = []
+        self.terms: Terms = []
         self._built_terms: Terms = []
         self._scale = self._condition = math.nan
-        self._is_definite = True
+        self.is_definite = True
         self._preconditioner: Preconditioner | None = None
         self._iterations_per_digit, self._wasted_iterations = math.nan, 0.0
         self._settings: dict[str, Any] = {}
@@ -111,14 +113,14 @@ class LinearSolver:
             is_urgent: Whether to rebuild the preconditioner even if the matrix seems to have changed little.
         """
         terms = [(weight, operator) for weight, operator in terms if operator.norm]
-        if terms == self._terms and self._preconditioner and not is_urgent:
+        if terms == self.terms and self._preconditioner and not is_urgent:
             return False
         if not (self.is_exact or is_urgent or self._has_drifted_locally(terms) or self._has_softened(terms)):
             return False
         self._sum(terms)
         self._condition = condition
-        if self._is_definite and not all(weight > 0 and each.looks_semidefinite for weight, each in terms if weight):
-            self._is_definite, is_urgent = False, True  # as with flow, or with a reaction that makes u grow
+        if self.is_definite and not all(weight > 0 and each.looks_semidefinite for weight, each in terms if weight):
+            self.is_definite, is_urgent = False, True  # as with flow, or with a reaction that makes u grow
         wanted = self._choose()
         if wanted is self._preconditioner and self.is_exact and not is_urgent and self.ksp.getType() != "preonly":
             # Rebuilding once the lag has cost as much as a rebuild is never worse than twice the best plan.
@@ -128,10 +130,9 @@ class LinearSolver:
         self._build(wanted)
         return True
 
-    def set_pencil(self, pencil: Pencil, k: float, m: float, others: Terms = ()) -> None:
-        """Take the matrix k * capacity + m * stiffness + others."""
-        terms = [(k, pencil.capacity), (m, pencil.stiffness), *others]
-        self.set_matrix(terms, condition=pencil.condition(k, m, others))
+    def set_pencil(self, pencil: Pencil, k: float, m: float) -> None:
+        """Take the matrix k * capacity + m * stiffness."""
+        self.set_matrix([(k, pencil.capacity), (m, pencil.stiffness)], condition=pencil.condition(k, m))
 
     def _weight_ratios(self, terms: Terms) -> list[float]:
         """Compare the weights with those that the same operators have in the preconditioner."""
@@ -178,7 +179,7 @@ class LinearSolver:
                 self._free_parts[operator] = self.constraints.free_matrix(operator.matrix)
             self._matrix.axpy(weight / scale, self._free_parts[operator], _SAME_PATTERN)
         self._matrix.setDiagonal(self._identity, PETSc.InsertMode.ADD_VALUES)
-        self._terms, self._scale = terms, scale or 1.0
+        self.terms, self._scale = terms, scale or 1.0
 
     def _choose(self) -> Preconditioner:
         limit = _WELL_CONDITIONED * (2 if self._preconditioner is JACOBI else 1)
@@ -188,7 +189,7 @@ class LinearSolver:
         if "ksp_type" in self.options:
             return {"ksp_max_it": 2000} if self.is_exact else _ROUGH_GMRES
         if self.is_exact:
-            return _CG if self._is_definite else _GMRES
+            return _CG if self.is_definite else _GMRES
         is_rough = preconditioner is USERS and self.options.get("pc_type") not in ("lu", "cholesky")
         return _ROUGH_GMRES if is_rough or preconditioner is FIELD_SPLIT else {"ksp_type": "preonly"}
 
@@ -208,10 +209,10 @@ class LinearSolver:
         if self.is_exact:
             self._matrix.copy(self._lagged, _SAME_PATTERN)
         else:
-            self._built_row_sizes = self._row_sizes(self._terms)
-        is_symmetric = all(operator.is_symmetric for _, operator in self._terms)
+            self._built_row_sizes = self._row_sizes(self.terms)
+        is_symmetric = all(operator.is_symmetric for _, operator in self.terms)
         self._lagged.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)  # PETSc would remember an earlier matrix's
-        is_definite = self._is_definite and self.is_exact and is_symmetric
+        is_definite = self.is_definite and self.is_exact and is_symmetric
         self._lagged.setOption(PETSc.Mat.Option.SPD, is_definite)
         settings = self._ksp_defaults(preconditioner)
         settings = settings | preconditioners.options_for(
@@ -228,14 +229,14 @@ class LinearSolver:
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
         self._assembler.stats.factorisations += preconditioner is not JACOBI
-        self._preconditioner, self._built_terms = preconditioner, self._terms
+        self._preconditioner, self._built_terms = preconditioner, self.terms
         self._iterations_per_digit, self._wasted_iterations = math.nan, 0.0
         if (
             is_definite
             and preconditioner is FACTOR
             and self._assembler.comm.allreduce(self.ksp.getPC().getFailedReason())
         ):
-            self._is_definite = False  # Cholesky's method has shown it
+            self.is_definite = False  # Cholesky's method has shown it
             self._build(preconditioner)
 
     def solve(self, residual: Array, reduction: float | None = None) -> Array:
@@ -286,10 +287,10 @@ class LinearSolver:
             SolveError: If there is none.
         """
         is_last = len(self._candidates) == 1
-        if self._terms != self._built_terms:
+        if self.terms != self._built_terms:
             pass  # the preconditioner was built for another matrix
-        elif self._is_definite and ("INDEFINITE_MAT" in failure or (is_last and "INDEFINITE" in failure)):
-            self._is_definite = False
+        elif self.is_definite and ("INDEFINITE_MAT" in failure or (is_last and "INDEFINITE" in failure)):
+            self.is_definite = False
         elif self._preconditioner is JACOBI:
             self._may_use_jacobi = False
         elif is_last:
