@@ -21,6 +21,7 @@ ONE = ufl.as_ufl(1.0)
 
 _MOST_TERMS = 256  # each may cost a compiled form
 _MOST_PRODUCTS_PER_NODE = 32
+_ARITHMETIC = (classes.Sum, classes.Product, classes.Division, classes.Power, classes.MathFunction)
 _SWITCHES = (classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue, classes.Atan2)
 
 
@@ -44,8 +45,16 @@ def scalarised(expr: Expr) -> Expr:
     Derivatives are applied, so only gradients of Functions and of test and trial functions remain. It may be the
     integrand of a weak form on any element: restrictions such as ('+') and conjugates stay where they are.
     """
+    if all(_is_plain(node) for node, _ in operands_first(expr)):  # UFL takes long to find that nothing needs doing
+        return expr
     with room_to_recurse():
         return _ComponentExpander().visit(expand_derivatives(expr))
+
+
+def _is_plain(node: Expr) -> bool:
+    if isinstance(node, classes.FloatValue | classes.Constant | classes.FormArgument):
+        return not node.ufl_shape
+    return isinstance(node, _ARITHMETIC)
 
 
 class _ComponentExpander(IndexExpander):
