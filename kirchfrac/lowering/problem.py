@@ -34,7 +34,9 @@ from kirchfrac.model.problem import Problem, expressions
 from kirchfrac.runtime.parallel import together
 from kirchfrac.solvers.options import SolverOptions
 from kirchfrac.solvers.step_solver import StepSolver
+from kirchfrac.symbolic.separation import Dependence, scalarised
 from kirchfrac.symbolic.symbols import Expr, Time, set_time, terminals
+from kirchfrac.symbolic.tape import Evaluator
 
 
 def lower_problem(
@@ -148,6 +150,10 @@ def _least_value(
     assembler: Assembler, name: str, coefficient: Expr, times: Sequence[float], *, may_vanish: bool = False
 ) -> float:
     """Return the least value of a scalar, or the least eigenvalue of a symmetric matrix, which must be positive."""
+    if not (coefficient.ufl_shape or Dependence()(coefficient)):  # a number needs no compiling
+        (number,) = Evaluator([scalarised(coefficient)])(0.0)
+        if 0 < number < np.inf:
+            return float(number)
     symbols, least = terminals(coefficient, Time), np.inf
     expression = assembler.expression(coefficient, assembler.points)
     for t in times if symbols else times[:1]:
