@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dgbsv
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from kirchfrac.discrete.operator import Coupling, Operator, RankOne
-from kirchfrac.history.arrays import Array
+from kirchfrac.history.arrays import Array, Indices
 from kirchfrac.solvers.linear import LinearSolver
 
 
@@ -25,6 +25,7 @@ class BandedSolver:
         self._rows, self._columns, self._places = ordered.row, ordered.col, ordered.data - 1
         self._width = int(np.abs(self._rows - self._columns).max())
         self._entries: WeakKeyDictionary[Operator, Array] = WeakKeyDictionary()
+        self._in_band: dict[int, Indices] = {}
         self._stats = linear.space.assembler.stats
 
     @staticmethod
@@ -39,20 +40,27 @@ class BandedSolver:
         """Return the correction for a `residual`, or None if the couplings are singular or not sparse."""
         if any(isinstance(each.operator, RankOne) for each in couplings):
             return None
-        stages = np.arange(len(residual))
-        half = (self._width + 1) * len(stages) - 1
-        rows = (self._rows[:, None] * len(stages) + stages)[:, :, None]
-        columns = (self._columns[:, None] * len(stages) + stages)[:, None, :]
-        band = np.zeros((3 * half + 1, len(self._dofs) * len(stages)), order="F")
+        stages = len(residual)
+        half = (self._width + 1) * stages - 1
         entries = np.array([self._entries_of(each.operator) for each in couplings])
-        band[2 * half + rows - columns, columns] = np.tensordot(entries, [each.weights for each in couplings], (0, 0))
-        *_, solution, failure = dgbsv(half, half, band, residual[:, self._dofs].T.ravel(), overwrite_ab=True)
+        weights = np.array([each.weights.ravel() for each in couplings])
+        columns = np.zeros((len(self._dofs) * stages, 3 * half + 1))
+        columns.ravel()[self._places_in_band(stages, half)] = entries.T @ weights
+        *_, solution, failure = dgbsv(half, half, columns.T, residual[:, self._dofs].T.ravel(), overwrite_ab=True)
         self._stats.factorisations += 1
         if failure or not np.isfinite(solution).all():
             return None
         correction = np.zeros(residual.shape)
-        correction[:, self._dofs] = solution.reshape(-1, len(stages)).T
+        correction[:, self._dofs] = solution.reshape(-1, stages).T
         return correction
+
+    def _places_in_band(self, stages: int, half: int) -> Indices:
+        """Return where LAPACK stores each entry of each pair of stages, in a band of this `half` width."""
+        if stages not in self._in_band:
+            rows = (self._rows[:, None] * stages + np.arange(stages))[:, :, None]
+            columns = (self._columns[:, None] * stages + np.arange(stages))[:, None, :]
+            self._in_band[stages] = (columns * (3 * half + 1) + 2 * half + rows - columns).reshape(len(rows), -1)
+        return self._in_band[stages]
 
     def _entries_of(self, operator: Operator) -> Array:
         if operator not in self._entries:
