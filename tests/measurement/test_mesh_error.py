@@ -10,6 +10,7 @@ import pytest
 import ufl
 from cases import WORLD, affine, relaxation, space
 from dolfinx import fem, mesh
+from laplace import talbot
 from mesh_errors import l_shape, root_mean_square, true_errors
 
 import kirchfrac as kf
@@ -260,3 +261,34 @@ def test_the_example_of_the_readme():
     truth = true_errors(result, reference.snapshots.get)
     assert result.mesh_error[at(result, TIMES[1:])] == pytest.approx(truth, rel=0.02)
     assert result.mesh_error.max() > 100 * result.time_error.max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("point", [(0.5, 0.5), (0.52, 0.51)])
+def test_a_point_source_in_the_plane(point):
+    """The solution is t times the fundamental solution."""
+    V, x = space(16, 16)
+    shape = -ufl.ln((x[0] - point[0]) ** 2 + (x[1] - point[1]) ** 2) / (4 * np.pi)
+    problem = kf.Problem(
+        V, 1, source=[shape, kf.PointSource(point, lambda t: t)], bcs=[kf.Dirichlet(lambda t: t * shape)]
+    )
+    result = kf.solve(problem, T=1.0, time_error=False, mesh_error=True)
+    assert result.mesh_error[-1] == pytest.approx(root_mean_square(result.u - shape, V.mesh), rel=0.25)
+
+
+@pytest.mark.slow
+def test_a_wall_that_is_switched_on():
+    """The jump leaves a lasting error in the flux, of which the higher degree removes only a part."""
+    V, _ = space(16)
+    problem = kf.Problem(V, 0.5, bcs=[kf.Dirichlet(1, is_left), kf.Dirichlet(0, lambda x: x[0] > 1 - 1e-12)])
+    points = (np.arange(800) + 0.5) / 800
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", kf.KirchfracWarning)  # the initial value differs from the wall's
+        result = kf.solve(
+            problem, kf.Adaptive(1.0, rtol=1e-7), probes=points, boundaries={"left": is_left}, mesh_error=True
+        )
+    u = [talbot(lambda z, x=x: np.sinh(z**0.25 * (1 - x)) / np.sinh(z**0.25) / z, np.ones(1))[0] for x in points]
+    flux = talbot(lambda z: z**-0.75 / np.tanh(z**0.25), np.ones(1))[0]
+    assert result.mesh_error[-1] == pytest.approx(np.sqrt(np.mean((result.probes[-1] - u) ** 2)), rel=0.05)
+    in_the_flux = abs(result.fluxes["left"][-1] - flux)
+    assert result.mesh_error_in.fluxes["left"][-1] == pytest.approx(in_the_flux, rel=0.5)
