@@ -226,7 +226,7 @@ class GalerkinSolver:
             rows = residual[:, dofs] * weights[dofs]
             squares, mixtures = np.linalg.eigh(global_sum(self._assembler.comm, rows @ rows.T))
             least = max(_SKIP, min(_OVERSOLVE * linear.tolerance / relative_sizes[field], 1))
-            found = []
+            found: list[Array] = []
             for direction in mixtures.T[squares >= least**2 * squares[-1]][::-1] @ residual:
                 response = linear.solve(direction, reduction)
                 share = math.inf if accuracy.is_tight else float(space.sizes(response / allowed).max())
