@@ -42,7 +42,7 @@ def test_some_at_one_tolerance_each(index, run):
 @pytest.mark.parametrize(("index", "run"), list(enumerate(RUNS)), ids=str)
 def test_all(index, run):
     name, front_end = run
-    for rtol in share_of(TOLERANCES, index):
+    for rtol in share_of(TOLERANCES, index, 3):
         check(name, rtol, front_end)
 
 

@@ -45,7 +45,7 @@ def test_radau_on_some_at_one_tolerance_each(index, name):
 @pytest.mark.parametrize(("index", "name"), list(enumerate(suite.PROBLEMS)))
 def test_radau(index, name):
     """The tolerances are relative and absolute in turn."""
-    for turn, tolerance in enumerate(share_of(TOLERANCES, index)):
+    for turn, tolerance in enumerate(share_of(TOLERANCES, index, 3)):
         check(name, tolerance, "radau", 3, is_relative=(turn + index // 2) % 2 == 0)
 
 
@@ -66,7 +66,7 @@ def test_radau_on_some_forms_at_one_tolerance_each(index, name):
 @pytest.mark.sweep
 @pytest.mark.parametrize(("index", "name"), list(enumerate(FORMS)))
 def test_radau_on_forms(index, name):
-    for turn, tolerance in enumerate(share_of(TOLERANCES, index)):
+    for turn, tolerance in enumerate(share_of(TOLERANCES, index, 4)):
         check(name, tolerance, "radau", 3, is_relative=(turn + index // 2) % 2 == 0, is_form=True)
 
 

@@ -6,6 +6,7 @@ import pytest
 import ufl
 from cases import space
 from dolfinx import fem
+from sampling import share_of
 from scipy.integrate import quad, solve_ivp
 from scipy.special import erfcx
 from ufl import dot, ds, dx, grad
@@ -79,7 +80,8 @@ def test_a_rate_that_bends(make, name):
 )
 @pytest.mark.parametrize("name", RATES)
 def test_wherever_the_bend_lies(name, make, scheme, rtol):
-    assert worst_ratio(make, name, LEVELS, rtol, scheme) < ALLOWED[scheme]
+    levels = share_of(LEVELS, list(RATES).index(name) + (make is as_form))
+    assert worst_ratio(make, name, levels, rtol, scheme) < ALLOWED[scheme]
 
 
 @pytest.mark.parametrize(

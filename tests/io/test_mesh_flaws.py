@@ -135,7 +135,8 @@ def test_files_cut_short_are_called_so(folder, name, count):
 def test_changed_bytes_give_a_mesh_or_an_error_that_names_the_file(folder, name, count):
     def changes(whole):
         random = np.random.default_rng(2)
-        for at in random.integers(len(whole), size=count):
+        # VTK starts in a process of its own for each spoilt .vtu file, which takes a second.
+        for at in random.integers(len(whole), size=count // 4 if name.endswith(".vtu") else count):
             yield whole[:at] + bytes(random.choice(list(b"0123456789-\n "), 1).tolist()) + whole[at + 1 :]
 
     for message, tagged in versions(folder, name, changes):

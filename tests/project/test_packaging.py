@@ -40,7 +40,9 @@ def test_an_installed_package_works_outside_the_checkout(built, kind, tmp_path):
 
     assert python("-c", "import kirchfrac; print(kirchfrac.__file__)").startswith(str(site))
     command = site / "bin/kirchfrac"
-    assert re.search(r"9 +5000 +1.1817e-01 +1.6405e-01 +1.1814e-01", python(command, "paper", "--table", 1, ranks=2))
+    if kind == "wheel":  # the other two are built into such a wheel as they are installed
+        table = python(command, "paper", "--table", 1, ranks=2)
+        assert re.search(r"9 +5000 +1.1817e-01 +1.6405e-01 +1.1814e-01", table)
     python(command, "init")
     assert "Reached t = 1" in python(command, "run", "case.toml")
 
