@@ -25,6 +25,7 @@ from kirchfrac.runtime.parallel import global_sum
 _STAGES_REMEMBERED = 100
 _MOST_ROWS = 32  # of products held at once
 _MOST_CANCELLING = 100.0  # the size of the terms that may add up to a vector of size 1
+_MOST_MAGNIFICATION = 1e6  # of the round-off in the stored products, before they are formed anew
 
 
 class SubspaceFailed(SolveError):
@@ -50,6 +51,7 @@ class Subspace:
         self._field_count = len(pencil.space.fields)
         self._basis = Stack(self._assembler.size)
         self._mass, self._stiffness = np.empty((0, 0)), np.empty((0, 0))
+        self._magnification = 1.0  # a bound on how far changes of the basis have magnified the round-off in those
         # Other operators in the basis, perhaps without its latest vectors; and in the modes.
         self._projections: WeakKeyDictionary[Operator, Array] = WeakKeyDictionary()
         self._in_modes: WeakKeyDictionary[Operator, Array] = WeakKeyDictionary()
@@ -191,14 +193,32 @@ class Subspace:
             by_field[-1][:, own] = leading
         mixtures = self._assembler.comm.bcast(np.vstack(by_field))
         kept = mixtures @ self.modes.T
-        in_use = [operator for operator, known in self._projections.items() if len(known)]
-        self._project(in_use)
-        self._projections.update({operator: kept @ self._projections[operator] @ kept.T for operator in in_use})
-        self._basis.combine(kept)
+        self._change_basis(kept)
         self.fields = np.repeat(np.arange(self._field_count), list(map(len, by_field)))
-        self._mass, self._stiffness = kept @ self._mass @ kept.T, kept @ self._stiffness @ kept.T
         self._recent = deque(steps @ mixtures.T, maxlen=_STAGES_REMEMBERED)
         self._diagonalise()
+
+    def _change_basis(self, kept: Array) -> None:
+        """Replace the basis by the combinations in the rows of `kept`, and bring the stored products up to date.
+
+        Transforming the products is cheap, but each time it magnifies their round-off. So now and then they are
+        formed anew from the vectors.
+        """
+        self._magnification *= max(float(np.linalg.norm(kept, 2)) ** 2, 1.0) if kept.size else 1.0
+        if self._magnification <= _MOST_MAGNIFICATION:
+            in_use = [operator for operator, known in self._projections.items() if len(known)]
+            self._project(in_use)
+            self._projections.update({operator: kept @ self._projections[operator] @ kept.T for operator in in_use})
+            self._mass, self._stiffness = kept @ self._mass @ kept.T, kept @ self._stiffness @ kept.T
+            self._basis.combine(kept)
+            return
+        self._basis.combine(kept)
+        self._projections.clear()
+        operators = self._pencil.capacity, self._pencil.stiffness
+        self._project(operators)
+        self._mass, self._stiffness = (self._projections[each] for each in operators)
+        self._projections.clear()
+        self._magnification = 1.0
 
 
 def _eigenpairs(stiffness: Array, mass: Array) -> tuple[Array, Array]:
