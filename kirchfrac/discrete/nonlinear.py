@@ -1,5 +1,6 @@
 """The part of the residual that is not linear in the unknowns, and so is assembled at each stage."""
 
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
@@ -24,7 +25,7 @@ from kirchfrac.events.nonsmooth import NonsmoothTerms
 from kirchfrac.history.arrays import Array
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.symbolic.graph import operands_first
-from kirchfrac.symbolic.roots import with_safe_roots
+from kirchfrac.symbolic.roots import has_roots, with_safe_roots
 from kirchfrac.symbolic.symbols import Expr, terminals
 
 
@@ -56,7 +57,7 @@ class NonlinearTerms:
         *,
         is_mesh_fixed: bool,
     ) -> None:
-        self._name, self._weak_form, self._monomials = name, form, monomials
+        self._name, self._space, self._weak_form, self._monomials = name, space, form, monomials
         self.has_stalled = False
         self._assembler = assembler = space.assembler
         self._ufl = as_form(monomials)
@@ -71,6 +72,9 @@ class NonlinearTerms:
         self.has_diffusion = any(
             each.spatial_orders[1] and _has_gradient(each.coefficient, form.symbols) for each in monomials
         )
+        formulas = [each.coefficient for each in monomials]
+        formulas += [form.histories[index].argument for index in self._inputs.histories]
+        self._has_roots = any(has_roots(each, set(form.symbols)) for each in formulas if each is not None)
         others = set(form.symbols[1:])
         reactions = [
             each
@@ -138,10 +142,22 @@ class NonlinearTerms:
         """Assemble the Jacobian at so many of the stages, spread evenly among them."""
         count = len(stages.times)
         chosen = [count // 2] if samples == 1 else np.unique(np.linspace(0, count - 1, samples).round().astype(int))
+        if self._has_roots:
+            stages = stages._replace(u=self._with_round_off(stages.u))
         self._samples = {}
         for place, stage in enumerate(chosen):
             self.move_to(stages, stage)
             self._samples[stage / max(count - 1, 1)] = self._jacobian.assemble(place)
+
+    def _with_round_off(self, u: Array) -> Array:
+        """Add the round-off of its component to each value that is not zero.
+
+        Ahead of a front, u falls far below that. The slope of a root there would swamp all other terms of the matrix.
+        """
+        raised = u.copy()
+        for dofs, size in zip(self._space.components, self._space.largest_by_component(u), strict=True):
+            raised[:, dofs] += sys.float_info.epsilon * size
+        return np.where(u == 0, u, raised)
 
     def couplings(self, step: StepEquations) -> list[Coupling]:
         """Interpolate the last linearisation linearly to the stages of a step, which may have more of them.

@@ -10,7 +10,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms.map_integrands import map_integrands
 
-from kirchfrac.symbolic.graph import fold, outside_conditionals, with_operands
+from kirchfrac.symbolic.graph import fold, operands_first, outside_conditionals, with_operands
 from kirchfrac.symbolic.symbols import Expr, terminals
 
 _TINY = 1e-290  # so that the slope does not overflow
@@ -38,6 +38,10 @@ def with_safe_roots[Formula: Expr | ufl.Form](formula: Formula, unknowns: Contai
         return new if _base(node, unknowns) is None else ufl.conditional(ufl.le(operands[0], _TINY), 0.0, new)
 
     return fold(formula, rebuild)
+
+
+def has_roots(expr: Expr, unknowns: Container[Expr]) -> bool:
+    return any(_base(node, unknowns) is not None for node, _ in operands_first(expr))
 
 
 def bases_of_roots(expr: Expr, unknowns: Container[Expr]) -> list[Expr]:

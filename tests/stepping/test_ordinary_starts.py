@@ -38,6 +38,17 @@ def test_a_sudden_wall(reaction, expected, degree, is_form):
     assert kf.solve(problem, T=0.5, probes=[0.25]).probes[-1, 0] == pytest.approx(expected, abs=2e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("cells", [90, *(pytest.param(each, marks=sweep) for each in (48, 100, 128, 200))])
+@pytest.mark.filterwarnings("ignore:initial differs")
+def test_a_root_is_no_trouble_where_u_is_tiny_ahead_of_the_front(cells):
+    """Its slope there makes the rows of the matrix differ by dozens of decades."""
+    problem = kf.Problem(space(cells)[0], 1, reaction=lambda u, t: -4 * ufl.sqrt(ufl.max_value(u, 0)), bcs=WALL)
+    result = kf.solve(problem, T=0.5, probes=[0.25])
+    assert result.probes[-1, 0] == pytest.approx(0.54298, abs=2e-4)
+    assert result.stats.rejected_steps < 5
+
+
 @sweep
 def test_a_storage_with_an_infinite_slope():
     wall = [kf.Dirichlet(lambda t: 1 - ufl.exp(-10 * t), lambda x: x[0] == 0)]
