@@ -51,7 +51,7 @@ class Subspace:
         self._field_count = len(pencil.space.fields)
         self._basis = Stack(self._assembler.size)
         self._mass, self._stiffness = np.empty((0, 0)), np.empty((0, 0))
-        self._magnification = 1.0  # a bound on how far changes of the basis have magnified the round-off in those
+        self._magnification = 1.0  # bounds the growth of round-off in the stored products since they were formed
         # Other operators in the basis, perhaps without its latest vectors; and in the modes.
         self._projections: WeakKeyDictionary[Operator, Array] = WeakKeyDictionary()
         self._in_modes: WeakKeyDictionary[Operator, Array] = WeakKeyDictionary()
