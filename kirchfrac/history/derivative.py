@@ -9,7 +9,6 @@ from typing import Protocol
 
 import numpy as np
 
-from kirchfrac.history import legendre
 from kirchfrac.history.arrays import Array, State, part, prefixed
 from kirchfrac.history.history import DerivativeFormula, Fractions, History
 from kirchfrac.history.orders.order import Order
@@ -23,6 +22,10 @@ class StageFormula(DerivativeFormula, Protocol):
     @property
     def to_slopes(self) -> Array:
         """The matrix that takes a polynomial's changes at the stages to its slopes."""
+
+    @property
+    def to_rates(self) -> Array:
+        """The matrix that takes its slopes to its derivative at the stages, times the step."""
 
 
 class Derivative:
@@ -43,8 +46,7 @@ class Derivative:
             name: History(kernel, scheme, len(rate), fast=fast, grid=grid) for name, kernel in kernels.items() if kernel
         }
         self.length = len(rate)
-        self._to_slopes = scheme.to_slopes
-        self._at_stages = legendre.values(scheme.nodes, len(scheme.nodes))
+        self._scheme = scheme
         self.rate = rate.copy() if OF_RATE in self._histories else None
         self._t = 0.0
 
@@ -54,20 +56,18 @@ class Derivative:
 
     def split(self, t: float, stages: Array) -> tuple[Array, Array]:
         """Split the derivative in a step to `t` into `weights @ slopes + past`, as `History.split` does."""
-        return self._split(t, stages, None, self._to_slopes, self._at_stages)
+        return self._split(self._scheme, t, stages, None)
 
     def split_for(self, scheme: StageFormula, t: float, times: Array, at: Fractions) -> tuple[Array, Array]:
         """Do as `split` does if the new step is one of another `scheme`, at any `times` and their fractions `at`."""
-        return self._split(t, times, at, scheme.to_slopes, legendre.values(scheme.nodes, len(scheme.nodes)))
+        return self._split(scheme, t, times, at)
 
-    def _split(
-        self, t: float, times: Array, at: Fractions | None, to_slopes: Array, at_stages: Array
-    ) -> tuple[Array, Array]:
+    def _split(self, scheme: StageFormula, t: float, times: Array, at: Fractions | None) -> tuple[Array, Array]:
         if self.rate is None:
             return self._histories[OF_U].split(t, times, at)
         on_rate_slopes, past = self._histories[OF_RATE].split(t, times, at)
-        on_rates = on_rate_slopes @ to_slopes
-        weights = on_rates @ at_stages / (t - self._t)
+        on_rates = on_rate_slopes @ scheme.to_slopes
+        weights = on_rates @ scheme.to_rates / (t - self._t)
         past = past - np.outer(on_rates.sum(axis=1), self.rate)
         if OF_U not in self._histories:
             return weights, past
@@ -79,8 +79,8 @@ class Derivative:
         if OF_U in self._histories:
             self._histories[OF_U].append(t, slopes)
         if self.rate is not None:
-            rates = self._at_stages / (t - self._t) @ slopes
-            self._histories[OF_RATE].append(t, self._to_slopes @ (rates - self.rate))
+            rates = self._scheme.to_rates / (t - self._t) @ slopes
+            self._histories[OF_RATE].append(t, self._scheme.to_slopes @ (rates - self.rate))
             self.rate = rates[-1].copy()
         self._t = t
 

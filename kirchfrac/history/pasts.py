@@ -234,7 +234,7 @@ class HereditaryPast(VolterraPast):
         """
         scheme = step.scheme
         length = max(step.last_stage - self._rule.end, 1e-300)
-        return legendre.values(scheme.nodes, len(scheme.nodes)) @ scheme.to_slopes / length
+        return scheme.to_rates @ scheme.to_slopes / length
 
     def affine(self, step: NewStep, start: Array) -> Affine:
         weights, past, by_entry = super().affine(step, 0 * start)

@@ -94,6 +94,11 @@ class Scheme(ABC):
         """The matrix that takes the changes of u at the stages to a `Level`'s slopes."""
         return np.linalg.inv(legendre.integrals(self.nodes, len(self.nodes)))
 
+    @cached_property
+    def to_rates(self) -> Array:
+        """The matrix that takes the slopes to u' at the stages, times the step."""
+        return legendre.values(self.nodes, len(self.nodes))
+
     @property
     @abstractmethod
     def order(self) -> float:
