@@ -35,6 +35,41 @@ _VERY_START = 1e-12  # as a fraction of the step
 _REDUCTION = 1e-2  # of the defect by the solve for the error
 
 
+class Sampling:
+    """The stages of the higher `scheme` and then some `events`, all as fractions of a step of this `degree`.
+
+    Attributes:
+        from_slopes: Takes the slopes of the step to its changes at the `fractions`.
+        to_events: Interpolates from the stages to the events.
+        nearest: The index of the stage that is nearest to each event.
+    """
+
+    def __init__(self, scheme: Collocation, degree: int, events: Array) -> None:
+        self.fractions = np.concatenate([scheme.nodes, events])
+        self.from_slopes = legendre.integrals(self.fractions, degree)
+        self.to_events = scheme.basis(events)
+        self.nearest = np.abs(events[:, None] - scheme.nodes).argmin(axis=1).tolist()
+
+    def strays(self, rows: Array) -> Array:
+        """Return how far the rows at the events are from the polynomial through those at the stages."""
+        count = self.to_events.shape[1]
+        return rows[count:] - self.to_events @ rows[:count]
+
+    def at_stages(self, rows: Array, dips: Array | float = 1.0) -> Array:
+        """Add to each entry of the row of each stage the largest stray among the events nearest to that stage.
+
+        Each stray is first divided by the dip of the capacity at its event.
+        """
+        count = self.to_events.shape[1]
+        if not rows.any():  # as for steady Dirichlet values
+            return rows[:count]
+        added = np.zeros((count, rows.shape[1]))
+        for stage, stray in zip(self.nearest, self.strays(rows) / dips, strict=True):
+            np.copyto(added[stage], stray, where=np.abs(stray) > np.abs(added[stage]))
+        added += rows[:count]
+        return added
+
+
 class Defect(NamedTuple):
     """What a step's polynomial leaves of the equation, at the stages of the higher degree and then at the events.
 
@@ -47,7 +82,7 @@ class Defect(NamedTuple):
         boundary: The Dirichlet values less the polynomial.
     """
 
-    fractions: Array
+    sampling: Sampling
     equations: StepEquations
     change: Array
     stages: Stages
@@ -80,31 +115,38 @@ class DefectEstimate:
         self._stepper, self._equation = stepper, stepper.equation
         self.scheme = Collocation(stepper.scheme.alpha, len(stepper.scheme.nodes) + _MORE_STAGES)
         self._sample_times = sample_times
+        # Where u is singular at the start of a step, the largest error lies before the first stage.
+        # A relaxation may be over long before that, so it is also sampled at the very start.
+        self._early = np.array([self.scheme.nodes[0] / 10, *([_VERY_START] if self._equation.relaxes else [])])
+        self._without_events = Sampling(self.scheme, len(stepper.scheme.nodes), self._early)
+
+    def _sampling(self, attempt: Attempt) -> Sampling:
+        times = event_times(self._equation, self._sample_times, attempt)
+        if not times:
+            return self._without_events
+        # A formula such as sin(t - 1) / (t - 1) is undefined at its very event.
+        events = (np.array(times) * (1 + 4e-16) - attempt.last.t) / attempt.level.step
+        return Sampling(self.scheme, len(attempt.times), np.append(self._early, np.clip(events, _VERY_START, 1.0)))
 
     def defect(self, attempt: Attempt) -> Defect:
         """Form the defect of an attempt."""
         equation, scheme, last, level = self._equation, self.scheme, attempt.last, attempt.level
-        # A formula such as sin(t - 1) / (t - 1) is undefined at its very event.
-        times = np.array(event_times(equation, self._sample_times, attempt)) * (1 + 4e-16)
-        events = (times - last.t) / level.step
-        # Where u is singular at the start of a step, the largest error lies before the first stage.
-        # A relaxation may be over long before that, so it is also sampled at the very start.
-        early = [scheme.nodes[0] / 10, *([_VERY_START] if equation.relaxes else [])]
-        fractions = np.concatenate([scheme.nodes, early, np.clip(events, _VERY_START, 1.0)])
-        equations = self._stepper.equations_at(attempt, scheme, fractions)
-        changes = legendre.integrals(fractions, len(level.slopes)) @ level.slopes
-        algebraic = equation.algebraic_dofs
-        changes[:, algebraic] += (level.u - level.increment - last.u)[algebraic]  # they may jump at the start
+        sampling = self._sampling(attempt)
+        equations = self._stepper.equations_at(attempt, scheme, sampling.fractions)
+        changes = sampling.from_slopes @ level.slopes
+        if equation.has_algebraic_fields:  # they may jump at the start
+            algebraic = equation.algebraic_dofs
+            changes[:, algebraic] += (level.u - level.increment - last.u)[algebraic]
         at_stages = changes[: len(scheme.nodes)]
         stages = equations.stages(changes)
         load = equations.load
         if equations.memory:
             load = load - apply_couplings(equations.memory, at_stages, out=np.zeros(changes.shape))
-        kirchhoff = self._kirchhoff(attempt, last.t + fractions * level.step)
+        kirchhoff = self._kirchhoff(attempt, last.t + sampling.fractions * level.step)
         residual = equation.residual(stages, kirchhoff, load)
         boundary = equations.boundary - changes[:, equation.constraints.fixed]
         # Between the stages, the polynomial may leave the range in which a formula is defined, as that of a root.
-        return Defect(fractions, equations, changes, stages, kirchhoff, _finite(residual), _finite(boundary))
+        return Defect(sampling, equations, changes, stages, kirchhoff, _finite(residual), _finite(boundary))
 
     def _kirchhoff(self, attempt: Attempt, times: Array) -> Array:
         kirchhoff, level = self._equation.kirchhoff_function, attempt.level
@@ -130,9 +172,9 @@ class DefectEstimate:
             times[:count],
             zero[0],
             [Affine(each.weights[:count], zero) for each in histories],
-            -self._with_events(defect.residual, defect.fractions, dips),
+            -defect.sampling.at_stages(defect.residual, dips),
             [each._replace(weights=each.weights[:count]) for each in memory if each.weights[:count].any()],
-            self._with_events(defect.boundary, defect.fractions),
+            defect.sampling.at_stages(defect.boundary),
             None,
             arguments,
         )
@@ -143,26 +185,6 @@ class DefectEstimate:
                 equation.nonlinear.linearise(defect.stages.first(count), count if samples > 2 else samples)
             couplings += equation.nonlinear.couplings(step)
         return StageSystem(step, couplings, zero, equation.linear.diffusion(step.times), step.load, None)
-
-    def strays(self, rows: Array, fractions: Array) -> Array:
-        """Return how far the rows at the events are from the polynomial through those at the stages."""
-        count = len(self.scheme.nodes)
-        return rows[count:] - self.scheme.basis(fractions[count:]) @ rows[:count]
-
-    def _with_events(self, rows: Array, fractions: Array, dips: Array | float = 1.0) -> Array:
-        """Add to each entry of the row of each stage the largest stray among the events nearest to that stage.
-
-        Each stray is first divided by the dip of the capacity at its event.
-        """
-        nodes = self.scheme.nodes
-        if not rows.any():  # as for steady Dirichlet values
-            return rows[: len(nodes)]
-        added = np.zeros((len(nodes), rows.shape[1]))
-        strays = self.strays(rows, fractions) / dips
-        for fraction, stray in zip(fractions[len(nodes) :].tolist(), strays, strict=True):
-            nearest = added[np.abs(nodes - fraction).argmin()]
-            np.copyto(nearest, stray, where=np.abs(stray) > np.abs(nearest))
-        return added + rows[: len(nodes)]
 
 
 def _finite(values: Array) -> Array:

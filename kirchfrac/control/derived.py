@@ -121,8 +121,8 @@ class DerivedQuantities:
         assert attempt.inflows is not None
         given = inflows.of_stages(times, u, np.zeros(u.shape))  # by Flux and Robin conditions, which may have events
         corrected = inflows.of_stages(times[:count], u[:count] + error, local.response() - system.load)
-        reported = self._stepper.scheme.basis(defect.fractions[:count]) @ attempt.inflows
-        misses = np.abs(np.nan_to_num(np.vstack([corrected - reported, estimate.strays(given, defect.fractions)])))
+        reported = self._stepper.scheme.basis(estimate.scheme.nodes) @ attempt.inflows
+        misses = np.abs(np.nan_to_num(np.vstack([corrected - reported, defect.sampling.strays(given)])))
         sizes, imbalance = np.abs(attempt.inflows).max(axis=0), self._noise_in_forces(attempt, noise)
         return np.array(np.broadcast_arrays(misses.max(axis=0), sizes, imbalance))
 

@@ -29,11 +29,11 @@ class OutputError:
         """Return the largest error of each output, at the times of the defect. `higher` is the basis of the error."""
         defect, outputs = local.defect, self._outputs
         assert attempt.outputs is not None
-        to_all_times = higher(defect.fractions)
+        to_all_times = higher(defect.sampling.fractions)
         stages = defect.equations.stages(defect.change + to_all_times @ local.values, with_outputs=True)
         residual = defect.residual + to_all_times @ local.response() if outputs.needs_residual else None
         corrected = outputs.of_stages(stages, residual)
-        basis = self._stepper.scheme.basis(defect.fractions)
+        basis = self._stepper.scheme.basis(defect.sampling.fractions)
         return outputs.largest([new - basis @ old for new, old in zip(corrected, attempt.outputs, strict=True)])
 
     def noise(self, attempt: Attempt, round_off: Array) -> Array:
