@@ -157,9 +157,17 @@ class GalerkinSolver:
 
     def response(self, system: StageSystem, m: Array, force: Array) -> Array:
         """Return roughly the change in u that an extra `force` would cause in the step."""
-        self._set_matrix(*self._preconditioner(stage_matrix(self.pencil, system), m)[:3])
+        pencil, subspace, free_part = self.pencil, self._subspace, self.linear.constraints.free_part
+        k, weight, others, _ = self._preconditioner(stage_matrix(pencil, system), m)
         reduction = 1e-2 if len(m) > 1 else 1e-7  # with one stage, the steps are to be the same on any ranks
-        return self.linear.solve(self.linear.constraints.free_part(force), reduction)
+        force = free_part(force)
+        if len(m) > 1 and not others:  # a force like those of the steps so far has its response in the subspace
+            found = subspace.amplitudes(force) / (k + weight * subspace.eigenvalues) @ subspace.modes.T @ subspace.basis
+            left = free_part(force - k * pencil.capacity(found) - weight * pencil.stiffness(found))
+            if self._assembler.dot(left, left) < reduction**2 * self._assembler.dot(force, force):
+                return found
+        self._set_matrix(k, weight, others)
+        return self.linear.solve(force, reduction)
 
     def modal_norms(self, force: Array, gain: Callable[[Array], Array]) -> Array:
         """Scale each mode of a `force` by the `gain` of its eigenvalue, and return the norm of each field.

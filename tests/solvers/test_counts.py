@@ -63,3 +63,10 @@ def test_a_nonlinear_form_makes_its_jacobians_in_good_time():
     F = ((kf.Dt(u, 0.5) + u**3 - u) * v + 0.04**2 * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
     stats = kf.solve(kf.FormProblem(F, u), kf.Adaptive(25, rtol=3e-6), time_error=False).stats
     assert stats.vector_assemblies <= 350 and stats.linear_solves <= 145 and stats.factorisations <= 12
+
+
+def test_the_noise_of_a_table_is_judged_without_a_solve_for_each_step():
+    times = np.linspace(0, 1, 301)
+    table = kf.Table(times, np.sin(6 * times) + 1e-3 * np.random.default_rng(0).normal(size=len(times)))
+    stats = kf.solve(kf.Problem(space(50)[0], 0.5, source=table), T=1, time_error=False).stats
+    assert stats.linear_solves < 30 < stats.steps
