@@ -59,9 +59,10 @@ class SampleTimes:
     def _in_data(self, attempt: Attempt, latest: float) -> set[float]:
         data_samples, trend, start, step = self._equation.data_samples, self.trend, attempt.last.t, attempt.level.step
         events = data_samples.event_times
-        times = np.append(_within(events, start, latest), self._end_on_a_flank(events, latest, step))
-        if not (data_samples.count and len(times)):
+        found = _within(events, start, latest).tolist() + self._end_on_a_flank(events, latest, step)
+        if not (data_samples.count and found):
             return set()
+        times = np.array(found)
         values = data_samples(np.append(np.minimum(start + step * trend.knots, latest), times))
         return trend.outliers([values], times, attempt)
 
@@ -103,4 +104,4 @@ class SampleTimes:
 
 
 def _within(events: Array, start: float, end: float) -> Array:
-    return subsample(events[np.searchsorted(events, start, side="right") : np.searchsorted(events, end)], _MOST_EVENTS)
+    return subsample(events[events.searchsorted(start, side="right") : events.searchsorted(end)], _MOST_EVENTS)

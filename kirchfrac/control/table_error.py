@@ -8,6 +8,7 @@ longer.
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 import numpy as np
 
@@ -61,22 +62,28 @@ class ProjectedTables:
         equation = self._equation
         errors = np.zeros(len(equation.space.fields))
         for t, resolvent in _remainders(equation, self._polynomials, attempt, duration):
-            smooth_force, smooth_values = self._data(attempt, t, trend)
-            with projected_tables(dict.fromkeys(self._polynomials)):
-                # At the very same time, the matrices would be taken from a cache.
-                force, values = self._data(attempt, math.nextafter(t, 0), trend)
-            error = propagation.within_step(attempt, force - smooth_force, resolvent)
-            errors = np.maximum(errors, error + propagation.of_boundary_values(values - smooth_values))
+            force = self._remainder_of(partial(self._force, attempt, trend), t)
+            error = propagation.within_step(attempt, force, resolvent)
+            if equation.constraints.depends_on_time:
+                error += propagation.of_boundary_values(self._remainder_of(equation.constraints.values, t))
+            errors = np.maximum(errors, error)
         return errors[list(equation.form.differential_fields)]
 
-    def _data(self, attempt: Attempt, t: float, trend: Trend) -> tuple[Array, Array]:
-        """Return the force of all terms that depend on t, and the Dirichlet values."""
+    def _remainder_of(self, data: Callable[[float], Array], t: float) -> Array:
+        """Return what the projection leaves out of some `data` at the time t."""
+        smooth = data(t)
+        with projected_tables(dict.fromkeys(self._polynomials)):
+            # At the very same time, the matrices would be taken from a cache.
+            return data(math.nextafter(t, 0)) - smooth
+
+    def _force(self, attempt: Attempt, trend: Trend, t: float) -> Array:
+        """Return the force of all terms that depend on t."""
         equation, level = self._equation, attempt.level
         force = equation.load(t)
         if equation.has_varying_coefficients:
             stage = Stages.at(t, level.at(t), trend.histories_at(attempt, t))
             force -= equation.varying_terms(stage, np.array([level.kirchhoff]))[0]
-        return force, equation.constraints.values(t)
+        return force
 
 
 class _RemainderResolvent(Resolvent):
@@ -107,13 +114,15 @@ def _remainders(
 ) -> Iterator[tuple[float, _RemainderResolvent]]:
     """Yield, for each term with a table, when its remainder peaks and how that acts. All ranks get the same."""
     data_samples, start, end = equation.data_samples, attempt.last.t, attempt.level.t
-    edges = np.union1d(data_samples.tables.edges(start, end), start + (end - start) * _FEWEST_EDGES)
-    gaps = np.append(np.diff(edges), 0.0)
+    edges = np.concatenate([data_samples.tables.edges(start, end), start + (end - start) * _FEWEST_EDGES])
+    edges.sort()
+    gaps = edges[1:] - edges[:-1]
+    edges, gaps = np.append(edges[:-1][gaps > 0], end), np.append(gaps[gaps > 0], 0.0)
     # The rule must not see a mean where there is none, and long pieces may hold the whole polynomial.
     nodes, weights = legendre.gauss(4 if len(edges) < 1000 else 2)
     inside = min(_INSIDE * end, (end - start) / 4)
     times = edges[:, None] + gaps[:, None] * np.append(0.0, nodes)  # by piece: its start, and then its Gauss nodes
-    times[:, 0] = np.clip(edges, start + inside, end - inside)
+    times[:, 0] = np.minimum(np.maximum(edges, start + inside), end - inside)
 
     octaves = min(int(math.log2((end - start) / gaps[:-1].min())) + 1, _MOST_OCTAVES)
     widths = (end - start) / 2.0 ** np.arange(octaves + 1)

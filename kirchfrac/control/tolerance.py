@@ -118,7 +118,7 @@ class Tolerance:
             return None
         share = _SOLVER_SHARE * self.of_all_fields
         if level.n:  # less in a small tail, which then keeps its shape
-            share = np.clip(1e-3 * self._equation.space.sizes(level.u), 1e-4 * share, share)
+            share = np.minimum(np.maximum(1e-3 * self._equation.space.sizes(level.u), 1e-4 * share), share)
         # In a wave, an error in u leaves one of error / step in the rate, which does not fade.
         of_the_rate = (step / self.settings.T / 10) ** max(alpha - 1, 0)
         return share * of_the_rate * (step / self.duration(step)) ** min(alpha, 1)

@@ -14,10 +14,13 @@ from kirchfrac.history import legendre
 from kirchfrac.history.arrays import Array
 
 _AT_ONCE = 2048  # rows, so that the recurrence stays in the cache
+_FEW_POINTS = 200  # up to which the recurrence would spend its time on calling NumPy
 
 
 def moments(points: Array, masses: Array, count: int) -> Array:
     """Sum masses * P_k(points) over the last axis, for k < count along a new last axis."""
+    if points.size <= _FEW_POINTS:
+        return (masses[..., None, :] @ legendre.values(points, count))[..., 0, :]
     x = 2 * points - 1
     below = 0 * masses
     current = masses.copy()
