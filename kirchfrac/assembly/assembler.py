@@ -15,6 +15,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
 
 from kirchfrac.assembly.form_cache import compiled, with_cache_folder
+from kirchfrac.assembly.kept_matrices import KeptMatrices
 from kirchfrac.assembly.span import Span
 from kirchfrac.assembly.subspaces import collapsed
 from kirchfrac.history.arrays import Array
@@ -44,6 +45,7 @@ class Assembler(ExitStack):
         scratch: A PETSc vector that anyone may overwrite.
         is_large: Whether the matrices are so large that reading them costs more than a call of PETSc does.
         span: The vectors of which the solution is known to be made.
+        kept: The matrices that this run shares with others, if there are any.
     """
 
     def __init__(
@@ -70,6 +72,7 @@ class Assembler(ExitStack):
         cell_entries = V.element.space_dimension**2 * self.mesh.topology.index_map(self.mesh.topology.dim).size_global
         self.is_large: bool = cell_entries > _FEWEST_ENTRIES_IF_LARGE * self.comm.size
         self.span = Span(self.comm, self.size)
+        self.kept: KeptMatrices | None = None
         self.jit_options = jit_options
         self._form_compiler_options = form_compiler_options or {}
         # PETSc objects that Python dropped wait for this, and hold on to the mesh's communicator until then.

@@ -77,10 +77,8 @@ class MemoryOperator:
                 for coefficient, trial, test, measure in parts
             ]
 
-        space, assembler = self._space, self._space.assembler
-        return space.known_operator(monomials(ufl.dx)) or space.assemble(
-            assembler.form(as_form(monomials(assembler.dx)))
-        )
+        space = self._space
+        return space.known_operator(monomials(ufl.dx)) or space.assemble(as_form(monomials(space.assembler.dx)))
 
     def integral(self, rule: Quadrature, times: Array, last_stage: float, start: Array) -> MemoryIntegral:
         """Integrate up to each of the `times` in a step from the values `start`, over the past that `rule` holds."""

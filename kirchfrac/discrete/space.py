@@ -1,7 +1,7 @@
 """The finite element space with its fields, its mass matrix and its norms."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from mpi4py import MPI
@@ -64,7 +64,8 @@ class Space:
         form = ufl.inner(u, v) * ufl.dx
         if couples_cells:
             form += fem.Constant(assembler.mesh, 0.0) * ufl.inner(u("+"), v("-")) * ufl.dS
-        self.mass = Operator(assembler, assembler.matrix(assembler.form(form)))
+        self._couples_cells = couples_cells
+        self.mass = self._operator(form, lambda: assembler.matrix(assembler.form(form)))
         self.plain_operators = [self.mass]
         # With as many vectors as a row has entries, the stored products take less room than their matrices.
         # A span is accurate only in the norm, which would mix the units of several fields.
@@ -76,9 +77,7 @@ class Space:
     def gradient(self) -> Operator:
         """The matrix of (grad u, grad v)."""
         assembler = self.assembler
-        operator = self.assemble(
-            assembler.form(ufl.inner(ufl.grad(assembler.trial), ufl.grad(assembler.test)) * ufl.dx)
-        )
+        operator = self.assemble(ufl.inner(ufl.grad(assembler.trial), ufl.grad(assembler.test)) * ufl.dx)
         operator.annihilates_constants = self.is_floating and assembler.is_scalar_lagrange
         self.plain_operators.append(operator)
         return operator
@@ -87,8 +86,16 @@ class Space:
         """Return a matrix of zeros, which the assembler will destroy."""
         return self.assembler.keep(self.mass.matrix.duplicate())
 
-    def assemble(self, form: fem.Form) -> Operator:
-        return Operator(self.assembler, self.assembler.matrix(form, into=self.new_matrix()))
+    def assemble(self, form: ufl.Form) -> Operator:
+        return self._operator(form, lambda: self.assembler.matrix(self.assembler.form(form), into=self.new_matrix()))
+
+    def _operator(self, form: ufl.Form, assemble: Callable[[], PETSc.Mat]) -> Operator:
+        """Take the matrix of a form from an earlier run, if one has left it, and otherwise `assemble` it."""
+        assembler = self.assembler
+        if assembler.kept is None:
+            return Operator(assembler, assemble())
+        variant = self._couples_cells, assembler.radial_power
+        return Operator(assembler, assembler.keep(assembler.kept.matrix(form, variant, assemble)))
 
     def combine(self, terms: Sequence[tuple[float, Operator]], into: PETSc.Mat | None = None) -> Operator:
         """Add up multiples of operators."""

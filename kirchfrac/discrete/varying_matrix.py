@@ -77,7 +77,7 @@ class VaryingMatrix:
 
     def _assemble(self, monomials: list[Monomial]) -> Operator:
         space = self._space
-        operator = space.known_operator(monomials) or space.assemble(space.assembler.form(as_form(monomials)))
+        operator = space.known_operator(monomials) or space.assemble(as_form(monomials))
         self._check_finite(operator, "everywhere in the domain")
         return operator
 

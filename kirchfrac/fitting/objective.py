@@ -11,8 +11,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from kirchfrac.assembly.kept_matrices import KeptMatrices
 from kirchfrac.assembly.probes import Probes
 from kirchfrac.control.adaptive import Adaptive
 from kirchfrac.control.replay import Schedule
@@ -53,6 +55,13 @@ class ModelRun(NamedTuple):
     excess: Excess | None
 
 
+class _Shared(NamedTuple):
+    """The parts of the discretisation that pass from trial to trial."""
+
+    probes: Probes
+    matrices: KeptMatrices
+
+
 class Objective:
     """The residuals and their Jacobian, as functions of the scaled parameters x. Every method is collective.
 
@@ -86,6 +95,21 @@ class Objective:
         self.unit = float(np.linalg.norm(measured.weighted(measured.data))) or 1.0
         self._schedule: Schedule | None = None
         self._cache: dict[bytes, Array] = {}
+        self._shared: _Shared | None = None
+
+    def close(self) -> None:
+        """Destroy the matrices that the trials share."""
+        if self._shared:
+            self._shared.matrices.close()
+        self._shared = None
+
+    def _shared_on(self, V: fem.FunctionSpace) -> _Shared:
+        """Return what the last trial has left, unless `build` has made a new space or moved the mesh."""
+        if not (self._shared and self._shared.matrices.hold_for(V)):
+            self.close()
+            self._shared = _Shared(Probes(V.mesh, self._probes), KeptMatrices(V))
+        self._shared.matrices.drop_unused()
+        return self._shared
 
     def measures_errors(self, problem: Problem | FormProblem) -> bool:
         """Return whether the options ask for an error to be measured. It raises InputError if one cannot be."""
@@ -172,18 +196,17 @@ class Objective:
             raise InputError(f"build must return a Problem or a FormProblem, not {type(problem).__name__}.")
         options = self._options if with_errors else replace(self._options, time_error=False, mesh_error=False)
         plan = options.plan(problem, self._stepping)
-        mesh = problem.V.mesh
         if times[-1] > plan.T:
             raise InputError(f"The measurements go on to t = {times[-1]:g}, but the steps end at T = {plan.T:g}.")
         plan = replace(plan.with_outputs(times), output_times=times, schedule=schedule)
-        with started(plan, Probes(mesh, self._probes)) as run:
+        with started(plan, *self._shared_on(problem.V)) as run:
             result = run.finished()
         unseen = [name for name in self._options.boundaries or () if name not in result.fluxes]
         if unseen:
             raise InputError(f"The boundary {unseen[0]!r} lies inside the mesh and has no Dirichlet value, so no flux.")
         model = self._model_at_data_times(result)
         # All ranks must take the same path through the search, to the last bit.
-        return ModelRun(problem, result, mesh.comm.bcast(model), run.schedule(), run.excess())
+        return ModelRun(problem, result, problem.V.mesh.comm.bcast(model), run.schedule(), run.excess())
 
     def _model_at_data_times(self, result: Result) -> Array:
         unknown = [name for name in self.outputs if name not in result.outputs]

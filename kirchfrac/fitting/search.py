@@ -10,6 +10,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import fields
 from typing import Any
 
@@ -105,7 +106,8 @@ def fit(
     stepping = Adaptive(measured.times.max()) if stepping is None else stepping
     chosen = Options(boundaries=boundaries, regions=regions, **options)
     accuracy = (stepping.rtol if isinstance(stepping, Adaptive) else None) or DEFAULT_RTOL
-    found = _Search(Objective(build, parameters, measured, probes, outputs, stepping, chosen), accuracy, progress).run()
+    with closing(Objective(build, parameters, measured, probes, outputs, stepping, chosen)) as objective:
+        found = _Search(objective, accuracy, progress).run()
     for note in found.notes:
         warn(note)
     return found

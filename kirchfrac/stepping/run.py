@@ -10,6 +10,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from kirchfrac.assembly.assembler import Assembler, set_values
+from kirchfrac.assembly.kept_matrices import KeptMatrices
 from kirchfrac.assembly.probes import Probes
 from kirchfrac.control.adaptive import Adaptive
 from kirchfrac.control.adaptive_control import AdaptiveControl
@@ -350,9 +351,10 @@ def plan(problem: Problem | FormProblem, times: ArrayLike | Adaptive | None, **o
 
 
 @contextmanager
-def started(plan: Plan, probes: Probes | None = None) -> Iterator[Run]:
+def started(plan: Plan, probes: Probes | None = None, kept: KeptMatrices | None = None) -> Iterator[Run]:
     """Start a run, whose PETSc objects are destroyed when the block ends. Collective."""
     with one_thread_per_rank(), new_assembler(plan.problem, **plan.options.for_the_compiler) as assembler:
+        assembler.kept = kept
         with timed(assembler.stats, "setup"):
             run = Run(plan, assembler, probes)
         yield run
