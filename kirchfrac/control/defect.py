@@ -180,7 +180,7 @@ class DefectEstimate:
         )
         couplings = equation.linear.couplings(step)
         if equation.nonlinear:
-            samples = attempt.solution.new_samples
+            samples = count if equation.nonlinear.jacobian_may_jump else attempt.solution.new_samples
             if samples:
                 equation.nonlinear.linearise(defect.stages.first(count), count if samples > 2 else samples)
             couplings += equation.nonlinear.couplings(step)

@@ -97,6 +97,11 @@ class NonlinearTerms:
         integrands += [(each, "cell") for each in arguments if each is not None]
         return NonsmoothTerms(self._assembler, integrands, form.symbols)
 
+    @property
+    def jacobian_may_jump(self) -> bool:
+        """Whether the last Jacobian changed too fast for two samples, and may kink or jump between its samples."""
+        return len(self._samples) > 2 and bool(self.nonsmooth.count or self.nonsmooth.has_unsampled_terms)
+
     @cached_property
     def _round_off(self) -> RoundOff:
         return RoundOff(self._assembler, self._weak_form, self._monomials)

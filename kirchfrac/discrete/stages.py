@@ -105,6 +105,7 @@ class StageSystem(NamedTuple):
     Attributes:
         history: The linear terms of the history operators at w = 0.
         guess: Where the search for w starts. None stands for zero.
+        is_linearised: Whether it stands for nonlinear equations, near the guess.
     """
 
     step: StepEquations
@@ -113,6 +114,7 @@ class StageSystem(NamedTuple):
     diffusion: list[ScaledOperator]
     load: Array
     guess: Array | None
+    is_linearised: bool = False
 
     def lifted_guess(self, fixed: np.ndarray) -> Array:
         """Return the guess with the Dirichlet values at the `fixed` degrees of freedom."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kirchfrac.discrete.operator import Operator
+from kirchfrac.discrete.space import Space
 from kirchfrac.discrete.stages import StageSystem
 from kirchfrac.history.arrays import Array
 from kirchfrac.solvers.linear import LinearSolver
@@ -10,6 +11,7 @@ from kirchfrac.solvers.linear import LinearSolver
 _ROUND_OFF = 1e-14
 _LOOSEST = 1e-4  # of the size of a field without an allowance of its own
 _SHARE_OF_THE_CHANGE = 1e-6  # a very short step still needs the digits of its change, which the history keeps
+_FORCING = 0.03  # the share of what an exact Newton correction leaves that an inexact one may add
 
 
 class Accuracy:
@@ -27,6 +29,17 @@ class Accuracy:
         self.allowed, self.reduction = allowed, reduction
         self.is_tight = not (allowed.any() or reduction)
         self._noise = np.zeros(len(allowed))
+
+    def allowed_at(self, space: Space, system: StageSystem, change: Array) -> Array:
+        """Return the error that may be left in each field, once the solve of a `system` has come to this `change`.
+
+        Even if it is exact, a correction of Newton's method leaves about the square of its own relative size.
+        """
+        if self.is_tight or not system.is_linearised:
+            return self.allowed
+        correction = change[-1:] if system.guess is None else change[-1:] - system.guess[-1:]
+        corrections, sizes = space.rough_sizes(correction), space.rough_sizes(system.step.start + change[-1:])
+        return np.maximum(self.allowed, _FORCING * corrections**2 / np.maximum(sizes, corrections + 1e-300))
 
     def weights(self, linear: LinearSolver, start: Array, *changes: Array) -> Array:
         """Return weights for the entries of a correction, with which the error that may be left has the norm 1.

@@ -104,7 +104,8 @@ class GalerkinSolver:
             is_done = is_small or is_settled or self._has_stalled(state, history, amplitudes)
             if not is_done:
                 k, weight, others, is_own_matrix = self._preconditioner(matrix, m)
-                is_done = self._response_bound(self._terms(k, weight, others), residual) < accuracy.allowed.min()
+                allowed = accuracy.allowed_at(self._space, system, state.change)
+                is_done = self._response_bound(self._terms(k, weight, others), residual) < allowed.min()
             if not is_done:
                 if is_own_matrix or not 0.5 < weight / preconditioned_for < 2:
                     self._set_matrix(k, weight, others)
@@ -114,7 +115,8 @@ class GalerkinSolver:
                     directions, solved_for = linear.solve(residual[0], needed)[None], m[0]
                 else:
                     reduction = max(needed, 1e-4) if stages == 1 and accuracy.is_tight else _ROUGH
-                    directions = self._new_directions(state, residual, relative_sizes, reduction, accuracy)
+                    harmless = None if accuracy.is_tight else allowed
+                    directions = self._new_directions(state, residual, relative_sizes, reduction, harmless)
             if directions is None and (is_accurate or attempt > 2):
                 return StepSolution(state.change, state.u, m, s)
         failure = SubspaceFailed if accuracy.is_tight else SolveError  # an adaptive step is rather shortened
@@ -219,12 +221,15 @@ class GalerkinSolver:
         return ReducedEquation(matrix, m, parts[:count], parts[count : 2 * count], before, parts[-count:], gram)
 
     def _new_directions(
-        self, state: Iterate, residual: Array, relative_sizes: list[float], reduction: float, accuracy: Accuracy
+        self, state: Iterate, residual: Array, relative_sizes: list[float], reduction: float, allowed: Array | None
     ) -> Array | None:
-        """Return the responses to the leading directions of the worst field's residual that still matter."""
+        """Return the responses to the leading directions of the worst field's residual that still matter.
+
+        A response does not matter if its size in each field is what is `allowed`, or less.
+        """
         space, linear = self._space, self.linear
-        allowed = np.maximum(accuracy.allowed, 1e-300)
-        allowed = allowed[space.field_of_dof] if len(allowed) > 1 else allowed
+        if allowed is not None:
+            allowed = np.maximum(allowed[space.field_of_dof] if len(allowed) > 1 else allowed, 1e-300)
         # With these weights, the size of a residual is roughly that of its response in L2.
         weights = 1 / self._root_masses if state.row_weights is None else state.row_weights * self._root_masses
         for field in np.argsort(relative_sizes)[::-1].tolist():
@@ -237,7 +242,7 @@ class GalerkinSolver:
             found: list[Array] = []
             for direction in mixtures.T[squares >= least**2 * squares[-1]][::-1] @ residual:
                 response = linear.solve(direction, reduction)
-                share = math.inf if accuracy.is_tight else float(space.sizes(response / allowed).max())
+                share = math.inf if allowed is None else float(space.sizes(response / allowed).max())
                 if share <= 1:
                     self._spare = response[None]
                     if not found:

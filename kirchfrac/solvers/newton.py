@@ -88,7 +88,7 @@ class _Newton:
     @property
     def new_samples(self) -> int:
         """At how many stages the Jacobian should be assembled anew to hold at the solution. Zero if it still does."""
-        return self._samples if self._progress > _POOR_PROGRESS or self._samples > 2 else 0
+        return self._samples if self._progress > _POOR_PROGRESS else 0
 
     def begin(self) -> None:
         """Make the first correction, from the predictor."""
@@ -185,4 +185,4 @@ class _Newton:
         if change is not None:
             apply_couplings(self._jacobian, change, out=load)
         self._load_norms.append(self._norm(load))
-        return system._replace(load=load, couplings=system.couplings + self._jacobian, guess=change)
+        return system._replace(load=load, couplings=system.couplings + self._jacobian, guess=change, is_linearised=True)

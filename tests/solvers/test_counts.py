@@ -57,12 +57,14 @@ def test_ten_times_as_long_stores_little_more():
     assert many <= 10 * few and long.stored_vectors <= 1.3 * short.stored_vectors
 
 
-def test_a_nonlinear_form_makes_its_jacobians_in_good_time():
+@pytest.mark.parametrize(("alpha", "loads", "solves", "matrices"), [(0.5, 350, 102, 42), (1, 410, 245, 145)])
+def test_a_nonlinear_form_makes_no_more_jacobians_and_solves_than_newton_needs(alpha, loads, solves, matrices):
     u, v = fem.Function(V), ufl.TestFunction(V)
     u.interpolate(lambda p: np.tanh(18 * (0.35 - np.hypot(p[0] - 0.5, p[1] - 0.5))))
-    F = ((kf.Dt(u, 0.5) + u**3 - u) * v + 0.04**2 * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    F = ((kf.Dt(u, alpha) + u**3 - u) * v + 0.04**2 * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
     stats = kf.solve(kf.FormProblem(F, u), kf.Adaptive(25, rtol=3e-6), time_error=False).stats
-    assert stats.vector_assemblies <= 350 and stats.linear_solves <= 145 and stats.factorisations <= 12
+    assert stats.vector_assemblies <= loads and stats.linear_solves <= solves
+    assert stats.matrix_assemblies <= matrices and stats.factorisations <= 12
 
 
 def test_the_noise_of_a_table_is_judged_without_a_solve_for_each_step():
