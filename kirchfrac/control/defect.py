@@ -61,13 +61,16 @@ class Sampling:
         Each stray is first divided by the dip of the capacity at its event.
         """
         count = self.to_events.shape[1]
+        total = rows[:count].copy()
         if not rows.any():  # as for steady Dirichlet values
-            return rows[:count]
-        added = np.zeros((count, rows.shape[1]))
+            return total
+        largest: dict[int, Array] = {}
         for stage, stray in zip(self.nearest, self.strays(rows) / dips, strict=True):
-            np.copyto(added[stage], stray, where=np.abs(stray) > np.abs(added[stage]))
-        added += rows[:count]
-        return added
+            earlier = largest.get(stage)
+            largest[stage] = stray if earlier is None else np.where(np.abs(stray) > np.abs(earlier), stray, earlier)
+        for stage, stray in largest.items():
+            total[stage] += stray
+        return total
 
 
 class Defect(NamedTuple):
@@ -137,13 +140,10 @@ class DefectEstimate:
         if equation.has_algebraic_fields:  # they may jump at the start
             algebraic = equation.algebraic_dofs
             changes[:, algebraic] += (level.u - level.increment - last.u)[algebraic]
-        at_stages = changes[: len(scheme.nodes)]
         stages = equations.stages(changes)
-        load = equations.load
-        if equations.memory:
-            load = load - apply_couplings(equations.memory, at_stages, out=np.zeros(changes.shape))
         kirchhoff = self._kirchhoff(attempt, last.t + sampling.fractions * level.step)
-        residual = equation.residual(stages, kirchhoff, load)
+        residual = equation.residual(stages, kirchhoff, equations.load)
+        apply_couplings(equations.memory, changes[: len(scheme.nodes)], out=residual)
         boundary = equations.boundary - changes[:, equation.constraints.fixed]
         # Between the stages, the polynomial may leave the range in which a formula is defined, as that of a root.
         return Defect(sampling, equations, changes, stages, kirchhoff, _finite(residual), _finite(boundary))
@@ -168,11 +168,13 @@ class DefectEstimate:
         zero = np.zeros((count, len(start)))
         may_dip = equation.has_capacity and not equation.linear.is_steady
         dips = equation.linear.capacity_dips(times, count)[:, None] if may_dip else 1.0
+        load = defect.sampling.at_stages(defect.residual, dips)
+        load *= -1
         step = StepEquations(
             times[:count],
             zero[0],
             [Affine(each.weights[:count], zero) for each in histories],
-            -defect.sampling.at_stages(defect.residual, dips),
+            load,
             [each._replace(weights=each.weights[:count]) for each in memory if each.weights[:count].any()],
             defect.sampling.at_stages(defect.boundary),
             None,

@@ -82,10 +82,13 @@ class LinearTerms:
     def __call__(self, stages: Stages, kirchhoff: Array, *, with_steady: bool = True) -> Array:
         """Evaluate the terms at each of the stages, with the Kirchhoff coefficient there."""
         times = stages.times
-        total = kirchhoff[:, None] * apply_scaled(self._diffusion.at(times, with_steady=with_steady), stages.u)
-        total += apply_scaled(self._lower_order.at(times, with_steady=with_steady), stages.u)
-        for index, matrix in self._of_derivatives.items():
-            total += apply_scaled(matrix.at(times, with_steady=with_steady), stages.histories[index])
+        total = apply_scaled(self._diffusion.at(times, with_steady=with_steady), stages.u)
+        total *= kirchhoff[:, None]
+        operands = [(matrix, stages.histories[index]) for index, matrix in self._of_derivatives.items()]
+        for matrix, rows in [(self._lower_order, stages.u), *operands]:
+            parts = matrix.at(times, with_steady=with_steady)
+            if parts:
+                total += apply_scaled(parts, rows)
         return total
 
     def diffusion(self, times: Array) -> list[ScaledOperator]:

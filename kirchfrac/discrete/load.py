@@ -13,7 +13,7 @@ from kirchfrac.assembly.probes import Probes
 from kirchfrac.assembly.vectorised import NotVectorisable, VectorisedLoad
 from kirchfrac.discrete.data_watch import DataWatch, arrays_in
 from kirchfrac.discrete.structure import Monomial, as_form, group_by_measure, separate_time
-from kirchfrac.history.arrays import Array
+from kirchfrac.history.arrays import Array, add_product
 from kirchfrac.model.sources import PointSource
 from kirchfrac.symbolic.roots import with_safe_roots
 from kirchfrac.symbolic.separation import scalarised
@@ -69,9 +69,13 @@ class Load:
         """Return the vector at each of the `times` as a row."""
         if self._watch.changes():
             self._assemble_space_factors()
-        rows = np.dot(self._factors.by_time(times), self._vectors)
-        for part in self._unseparated:
+        if not self._unseparated:
+            return np.dot(self._factors.by_time(times), self._vectors)
+        rows = np.ascontiguousarray(self._unseparated[0](times))
+        for part in self._unseparated[1:]:
             rows += part(times)
+        if len(self._vectors):
+            add_product(rows, self._factors.by_time(times), self._vectors)
         return rows
 
 

@@ -46,8 +46,9 @@ class Operator:
             self._last = u, self(u)
         return self._last[1]
 
-    def products(self, rows: Array, accuracy: float = ROUND_OFF) -> Array:
+    def products(self, rows: Array, accuracy: float = ROUND_OFF, out: Array | None = None) -> Array:
         """Multiply each row by the matrix. The rows may first be changed by the relative `accuracy`, if that pays."""
+        out = np.empty(rows.shape) if out is None else out
         if self.annihilates_constants:
             rows = self._without_mean(rows)
         span, images = self._assembler.span, self._images
@@ -57,11 +58,11 @@ class Operator:
             if coordinates is not None:
                 new = span.basis[len(images) :]
                 images.extend(self.multiply(new, np.empty(new.shape)))
-                return coordinates @ images.rows
+                return np.matmul(coordinates, images.rows, out=out)
         elif len(images) and not span.limit:
             self._images = Stack(rows.shape[1], 0)
         self._sparse_products += len(rows)
-        return self.multiply(rows, np.empty(rows.shape))
+        return self.multiply(rows, out)
 
     def gram(self, rows: Array) -> Array:
         """Return the products rows[i] @ matrix @ rows[j]."""
@@ -118,8 +119,8 @@ class RankOne(Operator):
     def __call__(self, vector: Array) -> Array:
         return self._assembler.dot(self.row, vector) * self.column
 
-    def products(self, rows: Array, accuracy: float = ROUND_OFF) -> Array:
-        return self.multiply(rows, np.empty(rows.shape))
+    def products(self, rows: Array, accuracy: float = ROUND_OFF, out: Array | None = None) -> Array:
+        return self.multiply(rows, np.empty(rows.shape) if out is None else out)
 
     def multiply(self, rows: Array, out: Array, *, is_transposed: bool = False) -> Array:
         left, right = (self.row, self.column) if is_transposed else (self.column, self.row)

@@ -38,6 +38,16 @@ def add_product(out: Array, weights: Array, rows: Array, factor: float = 1.0) ->
         dgemm(factor, rows.T, weights.T, 1.0, out.T, overwrite_c=True)
 
 
+def inner_products(left: Sequence[Array], right: Sequence[Array]) -> Array:
+    """Multiply each row of the `left` arrays with each row of the `right` ones, in one pass and with no large copy."""
+    sums = np.zeros((sum(map(len, left)), sum(map(len, right))))
+    for start in range(0, left[0].shape[1], _COLUMNS_IN_CACHE):
+        columns = slice(start, start + _COLUMNS_IN_CACHE)
+        rows = np.concatenate([each[:, columns] for each in left])
+        sums += np.concatenate([rows @ each[:, columns].T for each in right], axis=1)
+    return sums
+
+
 class Stack:
     """Vectors of one length, stored as the rows of a matrix so that BLAS can combine them."""
 

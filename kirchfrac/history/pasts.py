@@ -60,9 +60,9 @@ class Affine(NamedTuple):
     by_entry: Array | None = None
 
     def __call__(self, changes: Array) -> Array:
-        if self.by_entry is None:
-            return self.weights @ changes + self.past
-        return np.einsum("ijk,jk->ik", self.by_entry, changes) + self.past
+        values = self.weights @ changes if self.by_entry is None else np.einsum("ijk,jk->ik", self.by_entry, changes)
+        values += self.past
+        return values
 
 
 class Past(Protocol):

@@ -91,7 +91,7 @@ class GalerkinSolver:
                 equation = self._reduced_equation(state, residual, directions, m)
                 tolerance = 1e-13 if accuracy.is_tight else 1e-10
                 m, amplitudes, s, is_accurate = equation.solve(self._kirchhoff, system.step.times, tolerance)
-            state.move(subspace.expand(amplitudes))
+            state.move(subspace.expand(amplitudes, out=residual))  # which has served
             residual, relative_sizes = state.residual(m)
             history.append(max(relative_sizes))
             directions = None
@@ -194,10 +194,7 @@ class GalerkinSolver:
     def _project(self, state: Iterate, loads: list[Array], directions: Array | None) -> tuple[Array, ReducedMatrix]:
         """Add the `directions` to the subspace, and return the loads and the step's matrix in its modes."""
         subspace, (on_capacity, on_stiffness, others, diffusion) = self._subspace, state.matrix
-        if directions is None:
-            amplitudes = subspace.amplitudes(loads[0] if len(loads) == 1 else np.concatenate(loads))
-        else:
-            amplitudes = subspace.add(directions, loads)
+        amplitudes = subspace.amplitudes(*loads) if directions is None else subspace.add(directions, loads)
         matrices = subspace.reduced([each.operator for each in others])
         couplings = [(each.weights, matrix) for each, matrix in zip(others, matrices, strict=True)]
         parts = None
@@ -235,8 +232,7 @@ class GalerkinSolver:
         for field in np.argsort(relative_sizes)[::-1].tolist():
             if relative_sizes[field] <= linear.tolerance:
                 break
-            dofs = space.field_dofs[field]
-            rows = residual[:, dofs] * weights[dofs]
+            rows = state.weighted(residual, weights)[:, space.field_dofs[field]]
             squares, mixtures = np.linalg.eigh(global_sum(self._assembler.comm, rows @ rows.T))
             least = max(_SKIP, min(_OVERSOLVE * linear.tolerance / relative_sizes[field], 1))
             found: list[Array] = []

@@ -46,6 +46,8 @@ def stage_matrix(pencil: Pencil, system: StageSystem) -> StageMatrix:
 class Iterate:
     """The stages of a step as they stand.
 
+    It works in a few arrays of its own. On a large mesh, new ones would cost as much as the arithmetic on them.
+
     Attributes:
         diffusion_u: The diffusion term at each stage, without its Kirchhoff coefficient.
         row_weights: The weight of each entry in the size of a residual. None weighs all alike.
@@ -68,8 +70,10 @@ class Iterate:
         self._has_capacity = bool(np.count_nonzero(matrix.on_capacity))
         self.row_weights = self._row_weights(m)
         self.change = np.zeros(system.load.shape)
+        self._residual, self._scratch = np.empty(system.load.shape), np.empty(system.load.shape)
         self._u: Array | None = None  # at a single stage; its products are remembered for the next step
         has_start, has_boundary = global_sum(self._comm, [self._start.any(), system.step.boundary.any()])
+        self._has_start = bool(has_start)
         self.diffusion_u = self._diffuse_start() if has_start else np.zeros(system.load.shape)
         self._force = self._free_part(system.load.copy())  # the right side, less all terms but the diffusion
         self._load_squares = self._squares(self._force)
@@ -99,7 +103,7 @@ class Iterate:
     @property
     def u(self) -> Sequence[Array]:
         if len(self.change) > 1:
-            return list(self._start + self.change)
+            return list(self._start + self.change if self._has_start else self.change)
         return [self._start if self._u is None else self._u]
 
     def products(self, operator: Operator) -> Array:
@@ -116,9 +120,11 @@ class Iterate:
 
     def move(self, correction: Array) -> None:
         on_capacity, on_stiffness, _, diffusion = self.matrix
+        scratch = self._scratch
         self.change += correction
         if len(correction) > 1:
-            added = apply_scaled(diffusion or [ScaledOperator(self._pencil.stiffness, np.ones(1))], correction)
+            stiffness = self._pencil.stiffness
+            added = apply_scaled(diffusion, correction) if diffusion else stiffness.products(correction, out=scratch)
             self.diffusion_u += added
         else:
             before, self._u = self.diffusion_u, self.u[0] + correction[0]
@@ -129,19 +135,22 @@ class Iterate:
         if self._has_stiff_memory:
             add_product(self._force, on_stiffness, added, -1.0)
         if self._has_capacity:
-            add_product(self._force, on_capacity, self._pencil.capacity.products(correction), -1.0)
+            add_product(self._force, on_capacity, self._pencil.capacity.products(correction, out=scratch), -1.0)
         if self._couplings:
             apply_couplings(self._couplings, correction, out=self._force)
 
     def unconstrained_residual(self, m: Array) -> Array:
-        """Return the right side less the left, with its entries at the Dirichlet values, which no basis vector sees."""
-        residual = self.diffusion_u * -m[:, None]
+        """Do as `residual` does, but keep the entries at the Dirichlet values, which no basis vector sees."""
+        residual = np.multiply(self.diffusion_u, -m[:, None], out=self._residual)
         residual += self._force
         return residual
 
     def residual(self, m: Array) -> tuple[Array, list[float]]:
-        """Return the right side less the left, and its size in each field against that of the terms."""
-        residual = self._free_part(self.diffusion_u * -m[:, None])
+        """Return the right side less the left, and its size in each field against that of the terms.
+
+        The next call overwrites that residual.
+        """
+        residual = self._free_part(np.multiply(self.diffusion_u, -m[:, None], out=self._residual))
         of_diffusion = self._squares(residual)
         residual += self._force
         squares = [self._squares(self._free_part(residual)), of_diffusion, self._load_squares]
@@ -150,8 +159,12 @@ class Iterate:
             raise FloatingPointError
         return residual, [size / (a + b or 1e-150) for size, a, b in zip(sizes, diffusions, loads, strict=True)]
 
+    def weighted(self, rows: Array, weights: Array) -> Array:
+        """Multiply each row by the `weights`, entry by entry. Any other call overwrites the result."""
+        return np.multiply(rows, weights, out=self._scratch)
+
     def _squares(self, rows: Array) -> list[float]:
         if self.row_weights is None and len(self._field_dofs) == 1:
             return [float(np.vdot(rows, rows))]
-        rows = rows if self.row_weights is None else rows * self.row_weights
+        rows = rows if self.row_weights is None else self.weighted(rows, self.row_weights)
         return [float(np.vdot(rows[:, dofs], rows[:, dofs])) for dofs in self._field_dofs]

@@ -19,7 +19,7 @@ from scipy.linalg.lapack import dsygvd
 from kirchfrac.discrete.operator import Operator
 from kirchfrac.discrete.pencil import Pencil
 from kirchfrac.errors import SolveError
-from kirchfrac.history.arrays import Array, Stack
+from kirchfrac.history.arrays import Array, Stack, inner_products
 from kirchfrac.runtime.parallel import global_sum
 
 _STAGES_REMEMBERED = 100
@@ -70,14 +70,15 @@ class Subspace:
     def begin_step(self, stages: int) -> None:
         self._recent.append(np.zeros((stages, 0)))
 
-    def amplitudes(self, loads: Array) -> Array:
-        """Return the product of each row with each mode."""
-        return np.dot(global_sum(self._assembler.comm, np.dot(loads, self.basis.T)), self.modes)
+    def amplitudes(self, *loads: Array) -> Array:
+        """Return the product of each row of the `loads` with each mode."""
+        products = np.dot(loads[0], self.basis.T) if len(loads) == 1 else inner_products(loads, [self.basis])
+        return np.dot(global_sum(self._assembler.comm, products), self.modes)
 
-    def expand(self, amplitudes: Array) -> Array:
+    def expand(self, amplitudes: Array, out: Array | None = None) -> Array:
         """Return the vectors with these amplitudes of the modes, and note them as part of this step."""
         coordinates = np.dot(amplitudes, self.modes.T)
-        vectors, earlier = np.dot(coordinates, self.basis), self._recent[-1]
+        vectors, earlier = np.dot(coordinates, self.basis, out=out), self._recent[-1]
         if earlier.size:
             coordinates[:, : earlier.shape[1]] += earlier
         self._recent[-1] = coordinates
@@ -99,7 +100,7 @@ class Subspace:
             return self._add_to_field(0, vectors, loads)
         for field in range(self._field_count):
             self._add_to_field(field, vectors * (self._pencil.space.field_of_dof == field), [vectors[:0]])
-        return self.amplitudes(np.concatenate(loads))
+        return self.amplitudes(*loads)
 
     def _add_to_field(self, field: int, vectors: Array, loads: Sequence[Array]) -> Array:
         assembler, pencil = self._assembler, self._pencil
@@ -114,11 +115,8 @@ class Subspace:
             new = len(vectors)
             if not new:
                 break
-            rows = np.empty((2 * new + sum(map(len, loads)), assembler.size))
-            pencil.capacity.multiply(vectors, rows[:new])
-            pencil.stiffness.multiply(vectors, rows[new : 2 * new])
-            np.concatenate(loads, out=rows[2 * new :])
-            sums = global_sum(assembler.comm, np.hstack([rows @ self.basis.T, rows @ vectors.T]))
+            images = [each.multiply(vectors, np.empty(vectors.shape)) for each in (pencil.capacity, pencil.stiffness)]
+            sums = global_sum(assembler.comm, inner_products([*images, *loads], [self.basis, vectors]))
 
             overlaps, sizes = sums[:new, :old] @ self.modes, np.sqrt(np.diagonal(sums[:new], old))
             outside = (sums[:new, old:] - overlaps @ overlaps.T) / np.outer(sizes, sizes)
@@ -138,7 +136,7 @@ class Subspace:
             vectors = mixtures @ (vectors - inside @ self.basis)
             if shares.max() > 1e-8:  # else all lie nearly in the space, and what is outside shows in the next pass
                 vectors = vectors[shares > 1e-12]
-        return self.amplitudes(np.concatenate(loads))  # nothing but round-off lies outside
+        return self.amplitudes(*loads)  # nothing but round-off lies outside
 
     def _add_constants(self, field: int) -> None:
         """With these in the basis, the content of each component is kept however rough the solves are."""
