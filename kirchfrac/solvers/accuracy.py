@@ -1,5 +1,7 @@
 """How accurately the equations of a step are to be solved, field by field."""
 
+import math
+
 import numpy as np
 
 from kirchfrac.discrete.operator import Operator
@@ -12,6 +14,7 @@ _ROUND_OFF = 1e-14
 _LOOSEST = 1e-4  # of the size of a field without an allowance of its own
 _SHARE_OF_THE_CHANGE = 1e-6  # a very short step still needs the digits of its change, which the history keeps
 _FORCING = 0.03  # the share of what an exact Newton correction leaves that an inexact one may add
+_GAIN = 10.0  # by which a reference beats the solves of the run that it measures
 
 
 class Accuracy:
@@ -20,26 +23,47 @@ class Accuracy:
     Args:
         allowed: The size of that error by field. Where it is zero, the error is relative to the field's own size.
         reduction: If it is not zero, cutting the residual by this factor is enough in any case.
+        is_reference: Whether the predictor is another solution, whose error this one is to measure.
 
     Attributes:
         is_tight: Whether no field has an allowance, so that the linear solver's tolerance holds.
+        harmless: The size of the error that the linear solve in progress may leave, by field.
     """
 
-    def __init__(self, allowed: Array, reduction: float = 0.0) -> None:
+    def __init__(self, allowed: Array, reduction: float = 0.0, *, is_reference: bool = False) -> None:
         self.allowed, self.reduction = allowed, reduction
         self.is_tight = not (allowed.any() or reduction)
+        self.harmless = self._in_the_end = allowed  # the latter holds for the last corrections of Newton's method
+        self._awaits_first_error = is_reference
         self._noise = np.zeros(len(allowed))
 
-    def allowed_at(self, space: Space, system: StageSystem, change: Array) -> Array:
-        """Return the error that may be left in each field, once the solve of a `system` has come to this `change`.
+    def follow(self, space: Space, system: StageSystem, change: Array) -> None:
+        """Note that the solve of a `system` has come to this `change`.
 
         Even if it is exact, a correction of Newton's method leaves about the square of its own relative size.
         """
         if self.is_tight or not system.is_linearised:
-            return self.allowed
+            return
         correction = change[-1:] if system.guess is None else change[-1:] - system.guess[-1:]
         corrections, sizes = space.rough_sizes(correction), space.rough_sizes(system.step.start + change[-1:])
-        return np.maximum(self.allowed, _FORCING * corrections**2 / np.maximum(sizes, corrections + 1e-300))
+        left = corrections**2 / np.maximum(sizes, corrections + 1e-300)
+        self.harmless = np.maximum(self._in_the_end, _FORCING * left)
+
+    def share(self, space: Space, error: Array, *, may_grow: bool) -> float:
+        """Return the size of an `error` as a multiple of what is `harmless`.
+
+        If errors `may_grow`, a reference must cut the first one that it finds, however small that is. Otherwise it
+        would have the same error as the solution that it measures, and not see it grow.
+        """
+        if self.is_tight:
+            return math.inf
+        harmless = self.harmless[space.field_of_dof] if len(self.harmless) > 1 else self.harmless
+        share = float(space.sizes(error / np.maximum(harmless, 1e-300)).max())
+        if self._awaits_first_error and may_grow and 0 < share < _GAIN:
+            self.harmless, share = self.harmless * share / _GAIN, _GAIN
+            self._in_the_end = np.minimum(self._in_the_end, self.harmless)
+        self._awaits_first_error = False
+        return share
 
     def weights(self, linear: LinearSolver, start: Array, *changes: Array) -> Array:
         """Return weights for the entries of a correction, with which the error that may be left has the norm 1.

@@ -91,7 +91,7 @@ class GalerkinSolver:
                 equation = self._reduced_equation(state, residual, directions, m)
                 tolerance = 1e-13 if accuracy.is_tight else 1e-10
                 m, amplitudes, s, is_accurate = equation.solve(self._kirchhoff, system.step.times, tolerance)
-            state.move(subspace.expand(amplitudes, out=residual))  # which has served
+            state.move(subspace.expand(amplitudes, out=residual))  # the old residual is not needed again
             residual, relative_sizes = state.residual(m)
             history.append(max(relative_sizes))
             directions = None
@@ -104,8 +104,8 @@ class GalerkinSolver:
             is_done = is_small or is_settled or self._has_stalled(state, history, amplitudes)
             if not is_done:
                 k, weight, others, is_own_matrix = self._preconditioner(matrix, m)
-                allowed = accuracy.allowed_at(self._space, system, state.change)
-                is_done = self._response_bound(self._terms(k, weight, others), residual) < allowed.min()
+                accuracy.follow(self._space, system, state.change)
+                is_done = self._response_bound(self._terms(k, weight, others), residual) < accuracy.harmless.min()
             if not is_done:
                 if is_own_matrix or not 0.5 < weight / preconditioned_for < 2:
                     self._set_matrix(k, weight, others)
@@ -115,8 +115,7 @@ class GalerkinSolver:
                     directions, solved_for = linear.solve(residual[0], needed)[None], m[0]
                 else:
                     reduction = max(needed, 1e-4) if stages == 1 and accuracy.is_tight else _ROUGH
-                    harmless = None if accuracy.is_tight else allowed
-                    directions = self._new_directions(state, residual, relative_sizes, reduction, harmless)
+                    directions = self._new_directions(state, residual, relative_sizes, reduction, accuracy)
             if directions is None and (is_accurate or attempt > 2):
                 return StepSolution(state.change, state.u, m, s)
         failure = SubspaceFailed if accuracy.is_tight else SolveError  # an adaptive step is rather shortened
@@ -218,15 +217,10 @@ class GalerkinSolver:
         return ReducedEquation(matrix, m, parts[:count], parts[count : 2 * count], before, parts[-count:], gram)
 
     def _new_directions(
-        self, state: Iterate, residual: Array, relative_sizes: list[float], reduction: float, allowed: Array | None
+        self, state: Iterate, residual: Array, relative_sizes: list[float], reduction: float, accuracy: Accuracy
     ) -> Array | None:
-        """Return the responses to the leading directions of the worst field's residual that still matter.
-
-        A response does not matter if its size in each field is what is `allowed`, or less.
-        """
+        """Return the responses to the leading directions of the worst field's residual that still matter."""
         space, linear = self._space, self.linear
-        if allowed is not None:
-            allowed = np.maximum(allowed[space.field_of_dof] if len(allowed) > 1 else allowed, 1e-300)
         # With these weights, the size of a residual is roughly that of its response in L2.
         weights = 1 / self._root_masses if state.row_weights is None else state.row_weights * self._root_masses
         for field in np.argsort(relative_sizes)[::-1].tolist():
@@ -238,7 +232,7 @@ class GalerkinSolver:
             found: list[Array] = []
             for direction in mixtures.T[squares >= least**2 * squares[-1]][::-1] @ residual:
                 response = linear.solve(direction, reduction)
-                share = math.inf if allowed is None else float(space.sizes(response / allowed).max())
+                share = accuracy.share(space, response, may_grow=not linear.is_definite)
                 if share <= 1:
                     self._spare = response[None]
                     if not found:

@@ -98,11 +98,12 @@ class StepSolver:
         self.stages.linear.set_matrix(terms + [(each.preconditioner_weight, each.operator) for each in couplings])
         self.stages.linear.check_regular()
 
-    def solve(self, step: StepEquations, allowed: Array, m: float, *, is_frozen: bool, is_first: bool) -> StepSolution:
+    def solve(
+        self, step: StepEquations, accuracy: Accuracy, m: float, *, is_frozen: bool, is_first: bool
+    ) -> StepSolution:
         """Solve the equations of a step.
 
         Args:
-            allowed: The size of the error that may be left in each field. Zeros ask for the solvers' tolerance.
             m: The Kirchhoff coefficient: the one to use if it `is_frozen`, and otherwise a guess.
             is_first: Whether the step starts at t = 0.
         """
@@ -115,14 +116,14 @@ class StepSolver:
                 if self._options.mention("snes"):
                     raise
         try:
-            return self._iterate(system, Accuracy(allowed), np.full(len(step.times), m), is_frozen)
+            return self._iterate(system, accuracy, np.full(len(step.times), m), is_frozen)
         except SubspaceFailed as failure:
             if equation.kirchhoff_function:
                 raise
             logger.info("%s The run goes on with GMRES.", failure)
         stages.linear.release()
         self.stages = self._choose_stage_solver(may_use_subspace=False)
-        return self.solve(step, allowed, m, is_frozen=is_frozen, is_first=is_first)
+        return self.solve(step, accuracy, m, is_frozen=is_frozen, is_first=is_first)
 
     @property
     def _is_of_the_paper(self) -> bool:

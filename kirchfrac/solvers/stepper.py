@@ -17,6 +17,7 @@ from kirchfrac.history.volterra import MemoryRule, ProductRule, Quadrature, With
 from kirchfrac.runtime.parallel import global_sum
 from kirchfrac.runtime.stats import timed
 from kirchfrac.schemes.scheme import Level, Scheme
+from kirchfrac.solvers.accuracy import Accuracy
 from kirchfrac.solvers.blow_up import Growth
 from kirchfrac.solvers.step_solver import StepSolver
 
@@ -163,12 +164,12 @@ class Stepper:
         if guide is not None:
             weights = guide.weights(np.append(last.t, step.times))
             step = step._replace(predictor=(weights[1:] - weights[0]) @ guide.slopes)
-        allowance = self._no_allowance if allowed is None else allowed
+        accuracy = Accuracy(self._no_allowance if allowed is None else allowed, is_reference=guide is not None)
         with timed(self._stats, "solve"):
             explicit = self.scheme.explicit_coefficient(last, t, lambda u: equation.kirchhoff(u, t)) if last.n else None
             try:
                 solution = self.solver.solve(
-                    step, allowance, explicit or last.kirchhoff, is_frozen=explicit is not None, is_first=not last.n
+                    step, accuracy, explicit or last.kirchhoff, is_frozen=explicit is not None, is_first=not last.n
                 )
             except (FloatingPointError, np.linalg.LinAlgError):
                 raise self._explain_not_finite(step, source) from None

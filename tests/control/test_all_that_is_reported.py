@@ -53,6 +53,15 @@ def test_on_any_number_of_ranks(name):
     check(name, 1e-4, suite.front_ends(name)[0])
 
 
+@pytest.mark.slow
+@pytest.mark.parallel
+@pytest.mark.parametrize(("rtol", "front_end"), [(3e-3, "problem"), (2e-3, "form")])
+def test_the_measurement_sees_what_grows_from_the_least_errors_of_the_solves(rtol, front_end):
+    found = suite.outcome("front-cubic-36-13", rtol, front_end)
+    assert found.measured["u"] == pytest.approx(found.ratios["u"], rel=0.3)
+    assert found.ratio < 3 or found.warnings
+
+
 @pytest.mark.sweep
 @pytest.mark.parallel
 @pytest.mark.skipif(WORLD.size == 1, reason="one rank has the test above")
