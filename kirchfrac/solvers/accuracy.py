@@ -31,7 +31,7 @@ class Accuracy:
     """
 
     def __init__(self, allowed: Array, reduction: float = 0.0, *, is_reference: bool = False) -> None:
-        self.allowed, self.reduction = allowed, reduction
+        self.allowed, self.reduction, self.is_reference = allowed, reduction, is_reference
         self.is_tight = not (allowed.any() or reduction)
         self.harmless = self._in_the_end = allowed  # the latter holds for the last corrections of Newton's method
         self._awaits_first_error = is_reference

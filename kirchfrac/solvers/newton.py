@@ -94,7 +94,9 @@ class _Newton:
         """Make the first correction, from the predictor."""
         self._last_correction = self._correct(self._system.step.predictor)
         self._first_change = self.solution.change
-        if self._nonlinear:  # a Jacobian from the start of the step is off by about the relative change of u
+        # A Jacobian from the start of the step is off by about the relative change of u. A reference starts so near
+        # its solution that one is usually enough.
+        if self._nonlinear and not self._accuracy.is_reference:
             sizes = self._solver.linear.space.rough_sizes
             self._progress = float((sizes(self._first_change[-1:]) / (sizes(self.solution.u[-1][None]) + 1e-300)).max())
 
